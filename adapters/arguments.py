@@ -1,0 +1,16 @@
+"""Checks on the arguments that several adapters take."""
+
+from numbers import Integral
+
+from sglmm.errors import InputError
+
+
+def require_count(name: str, value: object, least: int = 1) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    return int(value)
+
+
+def require_seed(seed: object) -> None:
+    if seed is not None:
+        require_count("seed", seed, least=0)

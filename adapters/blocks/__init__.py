@@ -1,0 +1,1 @@
+"""Each Gaussian variable as standardised weights, exactly or through an approximation."""

@@ -1,0 +1,76 @@
+"""The contract between a Gaussian variable and the engine."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from sglmm.adapters.results.checks import Check
+from sglmm.arrays import Floats, Ints, Matrix, identity, selection, to_dense
+from sglmm.catalogue.recipe import Placement
+
+type Values = Sequence[Floats]
+
+
+class Block:
+    """A variable, less its mean, is the sum over its blocks of basis · (scale ∘ weights).
+
+    The weights have mean zero and the given precision. Keeping the scale out of that precision leaves
+    the algebra well conditioned as a variance goes to zero. Methods take the values of `parameters`.
+
+    A sparse block has a fixed sparse basis and a sparse precision. A dense block has a diagonal
+    precision, and its basis may change with the parameters.
+    """
+
+    is_dense = False
+    is_exact = True
+
+    def __init__(self, variable: Any, size: int, parameters: Sequence[Any]) -> None:
+        self.variable, self.size, self.parameters = variable, size, list(parameters)
+        self.zero_sums = sp.csr_array((0, size))
+
+    @cached_property
+    def _identity(self) -> Matrix:
+        return identity(self.size)
+
+    def basis(self, values: Values) -> Matrix:
+        """Return the same object for as long as the basis is unchanged: designs are rebuilt when it differs."""
+        return self._identity
+
+    def basis_differs(self, values: Values, other: Values) -> bool:
+        return False
+
+    def basis_change(self, values: Values, below: Values, above: Values) -> tuple[Matrix, float]:
+        """A matrix and a number whose product is basis(above) − basis(below), for values close together."""
+        return self.basis(above) - self.basis(below), 1.0
+
+    def scale(self, values: Values) -> Floats | float:
+        return 1.0
+
+    def entries(self) -> tuple[Ints, Ints]:
+        """Where the lower triangle of the precision is non-zero."""
+        return np.arange(self.size), np.arange(self.size)
+
+    def precision(self, values: Values) -> Floats | float:
+        """The precision at `entries`."""
+        return 1.0
+
+    def log_det(self, values: Values) -> float:
+        """The log-determinant of the precision, within the zero sums."""
+        return 0.0
+
+    def rows(self, values: Values, placement: Placement) -> tuple[Matrix, Floats]:
+        """The basis at placed rows, and the variance there that the weights do not carry."""
+        basis = self.basis(values)
+        rows = selection(placement.positions, basis.shape[0]) @ basis
+        unseen = np.where(placement.positions < 0, np.mean(np.square(self.scale(values))), 0.0)
+        return to_dense(rows) if self.is_dense else rows, unseen
+
+    def hints(self, unit: float, range_share: float) -> list[float]:
+        """Starting values for the parameters."""
+        return []
+
+    def checks(self, values: Values) -> list[Check]:
+        return []

@@ -1,0 +1,143 @@
+"""Turns a form's Gaussian variables into blocks, under the approximations asked for."""
+
+from collections.abc import Mapping
+from math import prod
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from pytensor.tensor.random.basic import NormalRV
+
+from sglmm.adapters.approx import Approx, Approximation, Choice, Eigen, Exact, Moran
+from sglmm.adapters.blocks import moran
+from sglmm.adapters.blocks.base import Block
+from sglmm.adapters.blocks.lattice import MoranProjected, Structured, Unstructured
+from sglmm.adapters.blocks.matern import Projected, landmark_count, sites_of
+from sglmm.adapters.blocks.plain import Correlated, Flat, Independent
+from sglmm.adapters.graph.form import Form
+from sglmm.adapters.graph.names import row_names
+from sglmm.adapters.graph.roles import shape_of
+from sglmm.adapters.memory import require_memory
+from sglmm.arrays import Floats, to_dense
+from sglmm.catalogue.fields.car import lattice_of
+from sglmm.catalogue.fields.matern import MaternRV
+from sglmm.errors import InputError, listing, unknown
+
+_SUITS_POINTS = (Exact, Eigen)
+_SUITS_AREAS = (Exact, Moran)
+_COPIES_HELD = 14  # arrays the size of the basis that a fit holds at its peak
+
+
+def is_matern(variable: Any) -> bool:
+    return isinstance(variable.owner.op, MaternRV)
+
+
+def choices_by_field(fields: list[Any], approx: Approx) -> dict[Any, Choice]:
+    """One choice per field. A single approximation goes to the fields that it suits."""
+    by_name = {field.name: field for field in fields}
+    for choice in approx.values() if isinstance(approx, Mapping) else [approx]:
+        if not (isinstance(choice, (*_SUITS_POINTS, *_SUITS_AREAS)) or (isinstance(choice, str) and choice == "auto")):
+            raise InputError(f"approx must be 'auto', or an object such as Exact() or Eigen(50), not {choice!r}.")
+
+    def suits(field: Any, choice: Choice) -> bool:
+        return choice == "auto" or isinstance(choice, _SUITS_POINTS if is_matern(field) else _SUITS_AREAS)
+
+    if not isinstance(approx, Mapping):
+        if not fields and approx not in ("auto", Exact()):
+            raise InputError(f"The model has no spatial field for {approx} to approximate. Leave approx= out.")
+        approx = {f.name: approx for f in fields if suits(f, approx)} or dict.fromkeys(by_name, approx)
+    for name, choice in approx.items():
+        if name not in by_name:
+            raise unknown("field in approx=", name, by_name)
+        if not suits(by_name[name], choice):
+            kind, others = ("a Matérn", _SUITS_POINTS) if is_matern(by_name[name]) else ("a lattice", _SUITS_AREAS)
+            raise InputError(f"{choice} does not suit {name!r}, {kind} field. Use {listing(others_named(others))}.")
+    return {field: approx.get(field.name, "auto") for field in fields}
+
+
+def others_named(classes: tuple[type, ...]) -> list[str]:
+    return [cls.__name__ for cls in classes]
+
+
+def field_blocks(field: Any, approx: Approximation, form: Form | None) -> tuple[list[Block], Approximation]:
+    """The blocks, and the approximation with its rank as a count. Only `Moran` needs the form."""
+    if is_matern(field):
+        return _matern_blocks(field, approx)
+    structured: Block
+    if isinstance(approx, Moran):
+        assert form is not None
+        adjacency = lattice_of(*field.owner.inputs[2:4]).adjacency
+        span = moran.orthonormal(_covariates_at(field, form))
+        rank = approx.rank if isinstance(approx.rank, Integral) else moran.rank_for_share(adjacency, span, approx.rank)
+        structured, approx = (
+            MoranProjected(field, moran.moran_vectors(adjacency, span, int(rank)), span),
+            Moran(int(rank)),
+        )
+    else:
+        structured = Structured(field)
+    return [structured, *([Unstructured(field)] if field.owner.op.kind == "bym2" else [])], approx
+
+
+def _matern_blocks(field: Any, approx: Approximation) -> tuple[list[Block], Approximation]:
+    sites = sites_of(field)
+    if isinstance(approx, Eigen) and approx.rank > len(sites):
+        raise InputError(f"{approx} asks for more vectors than the {len(sites)} distinct sites. Use approx=Exact().")
+    width = landmark_count(field, int(approx.rank)) if isinstance(approx, Eigen) else len(sites)
+    require_memory(
+        8 * _COPIES_HELD * len(sites) * width,
+        f"{approx} on {len(sites):,} sites",
+        "Use approx='auto', or Eigen with a lower rank.",
+    )
+    return [Projected.eigen(field, int(approx.rank)) if isinstance(approx, Eigen) else Projected(field, sites)], approx
+
+
+def _covariates_at(field: Any, form: Form) -> Floats:
+    """The coefficients' columns, summed over each area's rows."""
+    columns = [np.empty((shape_of(field)[0], 0))]
+    for loadings in (term.predictor.loadings for term in form.terms):
+        for variable in form.split.coefficients:
+            if field in loadings and variable in loadings:
+                columns.append(to_dense(loadings[field].matrix.T @ loadings[variable].matrix))
+    return np.hstack(columns)
+
+
+def plain_blocks(form: Form) -> list[Block]:
+    """The blocks of everything but the fields."""
+    blocks: list[Block] = []
+    for variable in (*form.split.latent, *form.split.coefficients):
+        if variable in form.fields or variable in form.flat:
+            continue
+        if isinstance(variable.owner.op, NormalRV):
+            matrices = [t.predictor.loadings[variable].matrix for t in form.terms if variable in t.predictor.loadings]
+            is_dense = variable in form.split.coefficients or any(isinstance(m, np.ndarray) for m in matrices)
+            blocks.append(Independent(variable, is_dense))
+        else:
+            blocks.append(Correlated(variable))
+    return blocks + _flat_blocks(form)
+
+
+def _flat_blocks(form: Form) -> list[Block]:
+    sizes = [prod(shape_of(variable)) for variable in form.flat]
+    if not sizes:
+        return []
+    triangle = np.zeros((sum(sizes), sum(sizes)))
+    for predictor in (term.predictor for term in form.terms):
+        empty = [np.zeros((predictor.size, size)) for size in sizes]
+        matrices = [
+            predictor.loadings[v].matrix if v in predictor.loadings else e
+            for v, e in zip(form.flat, empty, strict=True)
+        ]
+        for start in range(0, predictor.size, 20_000):
+            rows = np.hstack([to_dense(matrix[start : start + 20_000]) for matrix in matrices])
+            triangle = np.linalg.qr(np.vstack([triangle, rows]), mode="r")
+    lengths = np.linalg.norm(triangle, axis=0)
+    _, singular, directions = np.linalg.svd(triangle / np.where(lengths > 0, lengths, 1))
+    if (null := singular < 1e-11).any():
+        names = np.array([row for variable in form.flat for row in row_names(form.model, variable)])
+        involved = names[np.abs(directions[null]).max(axis=0) > 1e-4]
+        raise InputError(
+            f"Without their priors, the data cannot determine {listing(involved, 8)}: their columns are collinear "
+            "or empty. Remove one, integrate a set of them out with latent=, or use quadrature."
+        )
+    parts = np.hsplit(triangle, np.cumsum(sizes)[:-1])
+    return [Flat(v, np.linalg.qr(part, mode="r")) for v, part in zip(form.flat, parts, strict=True)]

@@ -1,0 +1,119 @@
+"""A Matérn field as a dense block."""
+
+from functools import cached_property, lru_cache, partial
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lstsq
+from scipy.spatial import KDTree
+
+from sglmm.adapters.blocks.base import Block, Values
+from sglmm.adapters.blocks.landmarks import landmarks
+from sglmm.adapters.blocks.projection import Geometry, Projection
+from sglmm.adapters.memory import require_memory
+from sglmm.adapters.results.checks import Check
+from sglmm.arrays import Floats, Matrix, row_dots
+from sglmm.catalogue.data.sites import extent
+from sglmm.catalogue.recipe import Placement
+from sglmm.errors import NumericalError
+
+# Up to this many sites, exact algebra is cheap.
+EXACT_SITES = 500
+
+
+def sites_of(variable: Any) -> Floats:
+    return variable.owner.inputs[2].data
+
+
+def landmark_count(variable: Any, rank: int) -> int:
+    """Enough landmarks for `rank` eigenvectors. Rough fields need more."""
+    sites, nu = len(sites_of(variable)), variable.owner.op.nu
+    count = max(rank * (3 if nu > 2 else 4 if nu > 1 else 5), rank + 100)
+    return sites if sites <= max(EXACT_SITES, 1.25 * count) else count
+
+
+def rank_for_share(variable: Any, range_: float | None, share: float) -> int:
+    """The fewest eigenvectors that keep `share` of the variance, at this range or at a typical one."""
+    sites, rank = sites_of(variable), 32
+    while True:
+        block = Projected.eigen(variable, min(rank, len(sites)))
+        kept = np.cumsum(block.projection(range_ or block.extent / 5).spectrum) / len(sites)
+        needed = min(int(np.searchsorted(kept, share)) + 1, len(sites))
+        if needed <= rank or block.geometry.is_complete:
+            return needed
+        rank *= 2
+        require_memory(64 * len(sites) * landmark_count(variable, rank), f"Eigen({share})", "Ask for a smaller share.")
+
+
+class MaternBlock(Block):
+    """What every representation of a Matérn field shares. Its parameters are σ and the range."""
+
+    def __init__(self, variable: Any, size: int) -> None:
+        super().__init__(variable, size, variable.owner.inputs[3:5])
+        self.sites, self.nu = sites_of(variable), variable.owner.op.nu
+        self.extent = extent(self.sites)
+
+    def scale(self, values: Values) -> Floats | float:
+        if values[0] < 0:
+            raise NumericalError(f"the sigma of {self.variable.name!r} is negative")
+        return float(values[0])
+
+    def weights_of(self, values: Values, fields: Floats) -> Floats:
+        """The scaled weights that give these values at the sites, one field in each column."""
+        raise NotImplementedError
+
+    def hints(self, unit: float, range_share: float) -> list[float]:
+        return [0.7 * unit, range_share * self.extent / 5]
+
+    @cached_property
+    def spacing(self) -> float:
+        """A short distance between neighbouring sites: the lowest decile."""
+        sample = self.sites[:: max(1, len(self.sites) // 2000)]
+        return float(np.quantile(KDTree(self.sites, balanced_tree=False).query(sample, k=2)[0][:, 1], 0.1))
+
+    def checks(self, values: Values) -> list[Check]:
+        range_, name = float(values[1]), self.variable.name
+        if range_ > 2 * self.extent:
+            finding = f"The range of {name!r}, {range_:.3g}, is beyond the map, which spans {self.extent:.3g}."
+            remedy = "Add the trend as a covariate, fix the range with pm.do, or give it a prior and use quadrature."
+        elif range_ < self.spacing:
+            finding = f"The range of {name!r}, {range_:.3g}, is below the sites' spacing of {self.spacing:.3g}."
+            remedy = "The field acts as independent noise. Drop it in favour of a nugget or a grouped effect."
+        else:
+            return [Check("range", True, f"The range of {name!r} lies between the sites' spacing and the map's size.")]
+        return [Check("range", False, finding, remedy)]
+
+
+class Projected(MaternBlock):
+    """The field through its values at `knots`, cut to `rank` eigenvectors if that is given."""
+
+    is_dense = True
+
+    def __init__(self, variable: Any, knots: Floats, rank: int | None = None) -> None:
+        self.geometry = Geometry(sites_of(variable), knots, variable.owner.op.nu, rank)
+        super().__init__(variable, self.geometry.size)
+        self.is_exact = self.geometry.is_complete and rank is None
+        self.projection = lru_cache(maxsize=2)(partial(Projection, self.geometry))
+
+    @classmethod
+    def eigen(cls, variable: Any, rank: int) -> "Projected":
+        return cls(variable, landmarks(sites_of(variable), landmark_count(variable, rank)), rank)
+
+    def basis(self, values: Values) -> Floats:
+        return self.projection(float(values[1])).basis
+
+    def basis_differs(self, values: Values, other: Values) -> bool:
+        return bool(values[1] != other[1])
+
+    def basis_change(self, values: Values, below: Values, above: Values) -> tuple[Floats, float]:
+        return self.projection(float(values[1])).slope, float(np.log(above[1] / below[1]))
+
+    def weights_of(self, values: Values, fields: Floats) -> Floats:
+        return lstsq(self.basis(values), fields, cond=1e-9, lapack_driver="gelsy")[0]
+
+    def rows(self, values: Values, placement: Placement) -> tuple[Matrix, Floats]:
+        projection, new = self.projection(float(values[1])), placement.positions < 0
+        rows = projection.basis[placement.positions]
+        if placement.points is not None and new.any():
+            rows[new] = projection.at(placement.points[new])
+        return rows, float(values[0]) ** 2 * np.maximum(1 - row_dots(rows, rows), 0)

@@ -1,0 +1,78 @@
+"""Checks on a peak. Their thresholds are in standard errors or on log scales, so units do not matter."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from sglmm.adapters.engine.peak import Peak
+from sglmm.adapters.results.checks import Check, verdict
+from sglmm.errors import listing
+
+_CONVERGED = 0.1  # standard errors
+# A weight this small is a fitted probability or rate that has run off to zero.
+_VANISHED = 1e-8
+
+
+def convergence_check(peak: Peak) -> Check:
+    return verdict(
+        "convergence",
+        peak.distance < _CONVERGED,
+        "The search reached a maximum.",
+        f"The search stopped {peak.distance:.2g} standard errors short of a maximum.",
+        "Raise the rank if the field is projected. Otherwise simplify the model, or use nuts.",
+    )
+
+
+def curvature_checks(peak: Peak, closed_sides: Mapping[int, tuple[bool, ...]]) -> list[Check]:
+    """`closed_sides` says, for each flat element of θ, whether its profile falls away below and above."""
+    hyper, flat = peak.hyper, [j for j in closed_sides if peak.is_flat[j]]
+    offset = peak.probe.x - peak.probe.surface.centre
+    at_bound = [j for j in flat if sum(closed_sides[j]) == 1 and hyper.is_bounded[j] and abs(offset[j]) > 2.5]
+    # With nothing to fix the others, a variance that has run down to zero can have a profile that never falls.
+    at_bound = at_bound or [j for j in flat if hyper.is_bounded[j] and abs(offset[j]) > 4]
+    undetermined = [hyper.names[j] for j in flat if j not in at_bound]
+    undetermined += ["the coefficients"] * bool(peak.is_flat[hyper.size :].any())
+    values = dict(zip(hyper.rows, hyper.table(peak.probe.x[None, : hyper.size])[0], strict=True))
+    found = ", ".join(f"{hyper.names[j]!r} ({values.get(hyper.names[j], peak.probe.x[j]):.3g})" for j in at_bound)
+    shape = "curves upward" if peak.is_saddle else "is flat"
+    return [
+        verdict(
+            "hessian",
+            not undetermined,
+            "The curvature determines every parameter that is not on a boundary.",
+            f"The likelihood {shape} in {listing(undetermined)}, so the data do not determine it.",
+            "Fix it with pm.do, remove the term that it belongs to, or give it a prior and use quadrature.",
+        ),
+        verdict(
+            "boundary",
+            not at_bound,
+            "No variance or share is on its boundary.",
+            f"The estimate of {found} is on its boundary: the data prefer the simpler model that lies there.",
+            "Fit that simpler model, or keep the term and use quadrature, whose prior holds it off the boundary.",
+        ),
+    ]
+
+
+def coefficient_check(peak: Peak) -> list[Check]:
+    """Finds coefficients that have run off to infinity, as under separation or in a level with no events."""
+    system, mode = peak.system, peak.probe.marginal.mode
+    pairs = zip(system.form.terms, mode.point.expansions, strict=True)
+    if not system.form.flat or any(term.likelihood.is_quadratic or not len(e.gradient) for term, e in pairs):
+        return []
+    # The flat weights' columns are orthonormal, so their curvature is an average of the likelihood's weights.
+    count = len(peak.coefficients)
+    root = mode.precision.held_root(count)
+    vectors, singular, _ = np.linalg.svd(root)
+    loose = vectors[:, singular**2 < _VANISHED]
+    rows = system.coefficient_rows(mode.setting)[:, -count:]
+    share = np.linalg.norm(rows @ loose, axis=1) / np.linalg.norm(rows, axis=1)
+    names = [name for name, part in zip(system.form.rows, share, strict=False) if part > 0.5 * share.max() > 0]
+    return [
+        verdict(
+            "separation",
+            not names,
+            "Every coefficient has a finite estimate.",
+            f"There is no finite estimate for {listing(names)}: it separates the outcomes, or marks rows with no events.",
+            "Remove or merge the term, or use quadrature, whose prior keeps it finite.",
+        )
+    ]

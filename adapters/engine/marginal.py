@@ -1,0 +1,126 @@
+"""Laplace's approximation of the density with the latent weights integrated out, and its gradient."""
+
+from functools import cached_property
+
+import numpy as np
+
+from sglmm.adapters.engine.matrices import Symmetric
+from sglmm.adapters.engine.mode import Mode, pull_back
+from sglmm.adapters.engine.system import Setting
+from sglmm.arrays import Floats, compose
+
+_STEP = 1e-4
+
+
+class Marginal:
+    """L = log p(y, ŵ) + ½ log|Q| − ½ log|H| at a mode ŵ, plus θ's prior if the target is a posterior.
+
+    Under maximum likelihood the coefficients are part of ŵ but not of H. They are moved off the joint
+    mode by the tilt, so the tilt stands for them in the outer search, almost independently of θ.
+    """
+
+    def __init__(self, mode: Mode) -> None:
+        self.mode, self.setting, self.system = mode, mode.setting, mode.setting.system
+        log_dets = self.setting.log_det - mode.precision.log_det(self.system.held)
+        self.value = mode.point.log_joint + 0.5 * log_dets + self._log_prior(self.setting)
+
+    def _log_prior(self, setting: Setting) -> float:
+        form = self.system.form
+        return form.hyper.log_prior(setting.theta) if form.target == "posterior" else 0.0
+
+    @cached_property
+    def sensitivity(self) -> "Sensitivity":
+        return Sensitivity(self.mode)
+
+    @cached_property
+    def gradient(self) -> Floats:
+        """In θ, and then in the tilt of the held weights."""
+        theta, slopes = self.setting.theta, []
+        for step in _STEP * np.eye(len(theta)):
+            below, above = self.system.at(theta - step), self.system.at(theta + step)
+            change = self.sensitivity.change(below, above) + self._log_prior(above) - self._log_prior(below)
+            slopes.append(change / (2 * _STEP))
+        return np.concatenate([slopes, self.sensitivity.shift[self.system.size - self.system.held :]])
+
+
+class Sensitivity:
+    """How L responds to each of its ingredients, through the mode's movement too.
+
+    It costs one selected inverse and one solve, however many hyperparameters there are. The ingredients
+    themselves (scales, offsets, precisions) are cheap functions of θ, and are differenced.
+    """
+
+    def __init__(self, mode: Mode) -> None:
+        self._weights = mode.point.weights
+        self.covariance = mode.precision.covariance(mode.setting.system.held)
+        self._terms = [_TermSensitivity(mode, index, self.covariance) for index in range(len(mode.point.etas))]
+        # With no tilt, this is also the first-order gap between the weights' mean and their mode.
+        self.shift = mode.precision.solve(pull_back(mode.setting, [t.skew for t in self._terms]) - mode.point.tilt)
+        for term in self._terms:
+            term.shift = self.shift
+
+    def change(self, below: Setting, above: Setting) -> float:
+        """L(above) − L(below), to first order."""
+        system, weights = below.system, self._weights
+        sparse, dense = (high - low for low, high in zip(below.prior, above.prior, strict=True))
+        total = 0.5 * (above.log_det - below.log_det)
+        if sparse.any() or dense.any():
+            total -= (0.5 * weights + self.shift) @ (above.prior_dot(weights) - below.prior_dot(weights))
+            total -= 0.5 * (sparse * system.pattern.multiplicity) @ self.covariance.sparse
+            total -= 0.5 * dense @ self.covariance.dense.diagonal()
+        return total + sum(term.change(below, above) for term in self._terms)
+
+
+class _TermSensitivity:
+    shift: Floats
+
+    def __init__(self, mode: Mode, index: int, covariance: Symmetric) -> None:
+        self._index, self._setting, self._weights = index, mode.setting, mode.point.weights
+        self._eta, self._expansion = mode.point.etas[index], mode.point.expansions[index]
+        self._predictor, self._gram = mode.setting.predictors[index], mode.curvature.grams[index]
+        self._covariance, self._scaled = covariance, covariance.scaled(self._predictor.scale)
+        self._spread = self._expansion.spread(self._predictor.design, self._scaled)
+        self.skew = self._expansion.skew(self._spread)
+
+    @cached_property
+    def _eta_shift(self) -> Floats:
+        return self._predictor.change(self.shift)
+
+    @cached_property
+    def _by_eta(self) -> Floats:
+        return self._expansion.gradient + self.skew - self._expansion.dot(self._eta_shift)
+
+    @cached_property
+    def _by_scale(self) -> Floats:
+        design = self._predictor.design
+        direct = self._weights * design.transposed_dot(self._by_eta)
+        through_mode = self.shift * design.transposed_dot(self._expansion.gradient)
+        return direct + through_mode - self._covariance.entrywise_dot(self._gram, self._predictor.scale)
+
+    @cached_property
+    def _weighted_covariances(self) -> Floats:
+        return self._expansion.dot(self._predictor.design.with_dense_weights(self._scaled))
+
+    def change(self, below: Setting, above: Setting) -> float:
+        index, system = self._index, below.system
+        linear = system.predictors[index]
+        total = float(self._by_scale @ (linear.scale(above) - linear.scale(below)))
+        if above.offsets[index] is not below.offsets[index]:
+            total += float(self._by_eta @ (above.offsets[index] - below.offsets[index]))
+        if not all(map(np.array_equal, below.parameters[index], above.parameters[index])):
+            total += self._with_parameters(above) - self._with_parameters(below)
+        for block, loading in linear.matrices.items():
+            if block.basis_differs(below.values[block], above.values[block]):
+                change = block.basis_change(self._setting.values[block], below.values[block], above.values[block])
+                columns, place = compose(loading, change[0]), system.places[block]
+                scale = self._predictor.scale[place]
+                slope = self._by_eta @ (columns @ (scale * self._weights[place]))
+                slope += self._expansion.gradient @ (columns @ (scale * self.shift[place]))
+                slope -= np.einsum("ij,ij->", self._weighted_covariances[:, system.dense_place(block)], columns)
+                total += change[1] * slope
+        return total
+
+    def _with_parameters(self, setting: Setting) -> float:
+        likelihood = setting.system.form.terms[self._index].likelihood
+        moved = likelihood.expand(self._eta, setting.parameters[self._index])
+        return moved.value + float(moved.gradient @ self._eta_shift) - 0.5 * moved.trace(self._spread)

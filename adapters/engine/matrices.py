@@ -1,0 +1,184 @@
+"""Matrices over the latent weights, which are laid out as a sparse part and then a dense part."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from sglmm.arrays import Floats, Ints, Matrix, row_dots, to_dense
+from sglmm.linalg import Factor, Pattern
+from sglmm.linalg.cholesky import DenseFactor
+from sglmm.linalg.zero_sum import ZeroSumFactor
+
+
+@dataclass(frozen=True)
+class Symmetric:
+    """[[sparse, cross], [crossᵀ, dense]], with `sparse` as values on the pattern."""
+
+    pattern: Pattern
+    sparse: Floats
+    cross: Floats
+    dense: Floats
+
+    def __add__(self, other: "Symmetric") -> "Symmetric":
+        return Symmetric(self.pattern, self.sparse + other.sparse, self.cross + other.cross, self.dense + other.dense)
+
+    def scaled(self, scale: Floats) -> "Symmetric":
+        """diag(scale) · self · diag(scale)."""
+        head, tail = np.split(scale, [self.pattern.size])
+        sparse = self.sparse * head[self.pattern.rows] * head[self.pattern.cols]
+        return Symmetric(self.pattern, sparse, self.cross * np.outer(head, tail), self.dense * np.outer(tail, tail))
+
+    def diagonal(self) -> Floats:
+        return np.concatenate([self.sparse[self.pattern.diagonal], self.dense.diagonal()])
+
+    def plus(self, sparse: Floats, dense_diagonal: Floats) -> "Symmetric":
+        return Symmetric(self.pattern, self.sparse + sparse, self.cross, self.dense + np.diag(dense_diagonal))
+
+    def entrywise_dot(self, other: "Symmetric", vector: Floats) -> Floats:
+        """(self ∘ other) · vector."""
+        head, tail = np.split(vector, [self.pattern.size])
+        cross = self.cross * other.cross
+        top = self.pattern.matrix(self.sparse * other.sparse) @ head + cross @ tail
+        return np.concatenate([top, head @ cross + (self.dense * other.dense) @ tail])
+
+
+class SparseColumns:
+    """The sparse part Z of a design. It does not change with θ, so what follows from it is kept."""
+
+    def __init__(self, matrix: sp.csr_array, pattern: Pattern) -> None:
+        self.matrix, self.pattern = matrix, pattern
+
+    @cached_property
+    def pairs(self) -> sp.csr_array:
+        """Row i holds zᵢzᵢᵀ on the pattern, so ZᵀWZ and diag(ZΣZᵀ) are each one product."""
+        starts, columns, values = self.matrix.indptr, self.matrix.indices, self.matrix.data
+        place_in_row = np.arange(len(columns)) - np.repeat(starts[:-1], np.diff(starts))
+        ends = np.concatenate([[0], np.cumsum(place_in_row + 1)])
+        later = np.repeat(np.arange(len(columns)), place_in_row + 1)
+        earlier = later - (np.arange(ends[-1]) - ends[later])
+        entries = (values[later] * values[earlier], self.pattern.locate(columns[later], columns[earlier]), ends[starts])
+        return sp.csr_array(entries, shape=(self.matrix.shape[0], len(self.pattern)))
+
+
+@dataclass(frozen=True)
+class Design:
+    """A = [Z, D]: from the latent weights to a predictor."""
+
+    columns: SparseColumns
+    dense: Floats
+
+    @property
+    def sparse(self) -> sp.csr_array:
+        return self.columns.matrix
+
+    def __matmul__(self, weights: Floats) -> Floats:
+        split = self.sparse.shape[1]
+        return self.sparse @ weights[:split] + self.dense @ weights[split:] if split else self.dense @ weights
+
+    def transposed_dot(self, vector: Floats) -> Floats:
+        return np.concatenate([self.sparse.T @ vector, self.dense.T @ vector])
+
+    def premultiplied(self, matrix: Matrix) -> "Design":
+        columns = SparseColumns(sp.csr_array(matrix @ self.sparse), self.columns.pattern)
+        return Design(columns, matrix @ self.dense)
+
+    def to_dense(self) -> Floats:
+        return np.hstack([self.sparse.toarray(), self.dense])
+
+    def gram(self, weight: Floats) -> Symmetric:
+        """Aᵀ diag(weight) A."""
+        pattern, dense = self.columns.pattern, self.dense
+        if weight.min(initial=0) >= 0:
+            root = np.sqrt(weight)
+            rooted = dense * root[:, None]
+            inner = rooted.T @ rooted
+        else:
+            inner = dense.T @ (dense * weight[:, None])
+        if not pattern.size:
+            return Symmetric(pattern, np.empty(0), np.empty((0, len(inner))), inner)
+        z = self.sparse
+        weighted = sp.csr_array((z.data * np.repeat(weight, np.diff(z.indptr)), z.indices, z.indptr), shape=z.shape)
+        return Symmetric(pattern, self.columns.pairs.T @ weight, weighted.T @ dense, inner)
+
+    def cross_gram(self, other: "Design") -> Symmetric:
+        """Aᵀ · other, which must be symmetric."""
+        pattern = self.columns.pattern
+        sparse = pattern.values(sp.csr_array(self.sparse.T @ other.sparse))
+        return Symmetric(pattern, sparse, self.sparse.T @ other.dense, self.dense.T @ other.dense)
+
+    def with_dense_weights(self, covariance: Symmetric) -> Floats:
+        """The covariance of each row's predictor with each dense weight."""
+        product = self.dense @ covariance.dense
+        return product + self.sparse @ covariance.cross if self.sparse.shape[1] else product
+
+    def variances(self, covariance: Symmetric) -> Floats:
+        """diag(AΣAᵀ)."""
+        product = self.dense @ covariance.dense
+        if not self.sparse.shape[1]:
+            return row_dots(product, self.dense)
+        product += self.sparse @ (2 * covariance.cross)
+        return row_dots(product, self.dense) + self.columns.pairs @ (
+            covariance.sparse * covariance.pattern.multiplicity
+        )
+
+    def row_covariances(self, covariance: Symmetric, other: "Design") -> Floats:
+        """diag(AΣBᵀ), for a design B whose rows meet those of A within the pattern."""
+        sparse = ((self.sparse @ covariance.pattern.matrix(covariance.sparse)) * other.sparse).sum(axis=1)
+        dense = row_dots(self.with_dense_weights(covariance), other.dense)
+        return sparse + dense + row_dots(other.sparse @ covariance.cross, self.dense)
+
+    def pair_covariances(self, covariance: Symmetric, rows: Ints, cols: Ints) -> Floats:
+        """The entries of AΣAᵀ at (rows, cols)."""
+        with_sparse = self.sparse @ covariance.pattern.matrix(covariance.sparse)
+        with_dense, crossed = self.with_dense_weights(covariance), self.sparse @ covariance.cross
+        if len(rows) > len(self.dense) ** 2 / 4:
+            full = to_dense(with_sparse @ self.sparse.T) + with_dense @ self.dense.T + self.dense @ crossed.T
+            return full[rows, cols]
+        sparse = (with_sparse[rows] * self.sparse[cols]).sum(axis=1)
+        return sparse + row_dots(with_dense[rows], self.dense[cols]) + row_dots(self.dense[rows], crossed[cols])
+
+
+class Precision:
+    """A factorised `Symmetric`, restricted to the zero sums. The sparse part is eliminated first.
+
+    The methods that take `held` describe the other weights with the last `held` dense ones kept fixed.
+    """
+
+    def __init__(self, matrix: Symmetric, zero_sums: sp.csr_array) -> None:
+        self._pattern = pattern = matrix.pattern
+        self._sparse: Factor = (
+            ZeroSumFactor(pattern, matrix.sparse, zero_sums) if zero_sums.shape[0] else pattern.factor(matrix.sparse)
+        )
+        self._gain = self._sparse.solve(matrix.cross)
+        self._dense = DenseFactor(matrix.dense - matrix.cross.T @ self._gain if pattern.size else matrix.dense)
+
+    def log_det(self, held: int = 0) -> float:
+        diagonal = self._dense.lower.diagonal()
+        return self._sparse.log_det + 2 * float(np.log(diagonal[: len(diagonal) - held]).sum())
+
+    def solve(self, rhs: Floats) -> Floats:
+        head, tail = rhs[: self._pattern.size], rhs[self._pattern.size :]
+        dense = self._dense.solve(tail - self._gain.T @ head)
+        return np.concatenate([self._sparse.solve(head) - self._gain @ dense, dense])
+
+    def colour(self, noise: Floats) -> Floats:
+        dense = self._dense.colour(noise[self._pattern.size :])
+        return np.concatenate([self._sparse.colour(noise[: self._pattern.size]) - self._gain @ dense, dense])
+
+    def held_root(self, held: int) -> Floats:
+        """The Cholesky factor of the last weights' marginal precision."""
+        first = len(self._dense.lower) - held
+        return self._dense.lower[first:, first:]
+
+    def covariance(self, held: int = 0) -> Symmetric:
+        """The inverse, on the pattern and in the dense rows and columns."""
+        dense = np.pad(self._dense.inverse(len(self._dense.lower) - held), (0, held))
+        cross, pattern = -self._gain @ dense, self._pattern
+        sparse = self._selected_inverse - row_dots(cross[pattern.rows], self._gain[pattern.cols])
+        return Symmetric(pattern, sparse, cross, dense)
+
+    @cached_property
+    def _selected_inverse(self) -> Floats:
+        return self._sparse.selected_inverse()

@@ -1,0 +1,138 @@
+"""The outer search: quasi-Newton ascent of the marginal density, and its curvature at the top."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sglmm.adapters.engine.marginal import Marginal
+from sglmm.adapters.engine.mode import Mode, find_mode
+from sglmm.adapters.engine.system import System
+from sglmm.arrays import Floats, Mask
+from sglmm.errors import InputError, NumericalError, ZeroDensityError
+from sglmm.progress import reporter
+
+TOLERANCE = 1e-6  # squared distance from the maximum, in standard errors
+_LONGEST_STEP = 1.5  # on a log or logit scale; a longer one can land on the plateau of a vanishing variance
+_REACH = 20.0
+_MOST_STEPS = 200
+
+
+@dataclass(frozen=True)
+class Probe:
+    """The marginal density at one point of a surface."""
+
+    surface: "Surface"
+    x: Floats
+    marginal: Marginal
+
+    @property
+    def value(self) -> float:
+        return self.marginal.value
+
+    @cached_property
+    def gradient(self) -> Floats:
+        by_theta, by_tilt = np.split(self.marginal.gradient, [self.surface.hyper.size])
+        if not np.isfinite(self.marginal.gradient).all():
+            raise NumericalError("the gradient of the marginal density is not finite")
+        return np.concatenate([by_theta, by_tilt @ self.surface.tilt_root])
+
+    def at(self, x: Floats) -> "Probe":
+        """The probe at another point, started from this one's mode."""
+        return self.surface.probe(x, self.marginal.mode)
+
+
+class Surface:
+    """The marginal density over x: θ, then under maximum likelihood a standardised tilt of the coefficients."""
+
+    def __init__(self, system: System, tilt_root: Floats, centre: Floats) -> None:
+        self.system, self.hyper, self.tilt_root, self.centre = system, system.form.hyper, tilt_root, centre
+        self.is_bounded = np.concatenate([self.hyper.is_bounded, np.zeros(system.held, bool)])
+        reach = np.where(self.is_bounded, _REACH, np.inf)
+        self.lowest, self.highest = centre - reach, centre + reach
+
+    def probe(self, x: Floats, near: Mode | None) -> Probe:
+        theta, tilt = np.split(x, [self.hyper.size])
+        padded = np.concatenate([np.zeros(self.system.size - len(tilt)), self.tilt_root @ tilt])
+        marginal = Marginal(find_mode(self.system.at(theta), padded, near))
+        if not np.isfinite(marginal.value):
+            raise ZeroDensityError("the prior density is zero")
+        return Probe(self, x, marginal)
+
+
+def first_probe(system: System, theta: Floats) -> Probe:
+    """The probe at `theta`, or near it if the density is zero there."""
+    reason = None
+    for start in _starts(theta):
+        try:
+            marginal = Marginal(find_mode(system.at(start), np.zeros(system.size)))
+            x = np.concatenate([start, np.zeros(system.held)])
+            probe = Probe(Surface(system, marginal.mode.precision.held_root(system.held), x), x, marginal)
+            if np.isfinite(probe.value) and np.isfinite(probe.gradient).all():
+                return probe
+            raise ZeroDensityError("the prior density is zero")
+        except NumericalError as error:
+            reason = reason or error
+    raise InputError(
+        f"The fit cannot start: {reason} at the starting values and at every point tried around them. "
+        "Check that the data are possible under the model, or give the parameters an initval."
+    )
+
+
+def _starts(theta: Floats) -> Iterator[Floats]:
+    yield theta
+    rng = np.random.default_rng(0)
+    for spread in np.linspace(0.5, 4, 60 if len(theta) else 0):
+        yield theta + spread * rng.normal(size=len(theta))
+
+
+def climb(
+    probe: Probe, inverse: Floats | None = None, free: Mask | None = None, tolerance: float = TOLERANCE
+) -> tuple[Probe, Floats]:
+    """BFGS over the `free` coordinates. Returns the top and the estimate of the inverse curvature.
+
+    SciPy's optimisers take neither a first curvature with bounds nor points where the density is zero.
+    """
+    surface, report = probe.surface, reporter("Searching for the maximum")
+    free = np.ones(len(probe.x), bool) if free is None else free
+    if inverse is None:
+        is_theta = np.arange(len(probe.x)) < surface.hyper.size
+        inverse = np.diag(1 / np.where(is_theta, np.maximum(2 * np.abs(probe.gradient), 4), 1))
+    for count in range(_MOST_STEPS):
+        report(count, None)
+        gradient = probe.gradient
+        blocked = ((probe.x <= surface.lowest) & (gradient < 0)) | ((probe.x >= surface.highest) & (gradient > 0))
+        moving = free & ~blocked
+        step = moving * (inverse @ (moving * gradient))
+        if step @ gradient < tolerance:
+            break
+        step /= max(1, np.abs(step[surface.is_bounded]).max(initial=0) / _LONGEST_STEP)
+        if (better := _line_search(probe, step)) is None:
+            break
+        moved, fall = better.x - probe.x, moving * (gradient - better.gradient)
+        if (bend := moved @ fall) > 1e-12:
+            shear = np.eye(len(moved)) - np.outer(moved, fall) / bend
+            inverse = shear @ inverse @ shear.T + np.outer(moved, moved) / bend
+        else:
+            inverse = inverse + 2 * np.outer(step, step) / (step @ gradient)
+        probe = better
+    return probe, inverse
+
+
+def _line_search(probe: Probe, step: Floats) -> Probe | None:
+    slope, length = step @ probe.gradient, 1.0
+    for _ in range(12):
+        try:
+            trial = probe.at(np.clip(probe.x + length * step, probe.surface.lowest, probe.surface.highest))
+            gain = trial.value - probe.value
+            # Near the top the gain drowns in rounding, and the slope is the better guide.
+            is_level = abs(gain) < 1e-5 and abs(step @ trial.gradient) < 0.9 * slope
+            if (gain > 1e-4 * length * slope or is_level) and len(trial.gradient):
+                return trial
+            length *= np.clip(0.5 * length * slope / (length * slope - gain), 0.1, 0.5)
+        except NumericalError:
+            length /= 4
+        if length * slope < 1e-2 * TOLERANCE:
+            break
+    return None

@@ -1,0 +1,228 @@
+"""A form's blocks laid out as one vector of weights, and its matrices at any θ."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from sglmm.adapters.blocks.base import Block, Values
+from sglmm.adapters.blocks.plain import Flat
+from sglmm.adapters.engine.matrices import Design, SparseColumns
+from sglmm.adapters.graph.affine import Linear
+from sglmm.adapters.graph.form import Form
+from sglmm.adapters.results.checks import Check
+from sglmm.arrays import Floats, Matrix, compose, to_dense
+from sglmm.linalg import Pattern
+
+if TYPE_CHECKING:
+    from sglmm.adapters.engine.mode import Mode
+
+
+class System:
+    """The weights are ordered sparse blocks, dense blocks, and last the coefficients without a prior."""
+
+    def __init__(self, form: Form, blocks: Sequence[Block]) -> None:
+        self.form = form
+        self.blocks = sorted(blocks, key=lambda block: (block.is_dense, isinstance(block, Flat)))
+        bounds = np.cumsum([0, *(block.size for block in self.blocks)])
+        self.places = {
+            b: slice(int(start), int(stop)) for b, start, stop in zip(self.blocks, bounds, bounds[1:], strict=False)
+        }
+        self.sparse_blocks = [block for block in self.blocks if not block.is_dense]
+        self.dense_blocks = [block for block in self.blocks if block.is_dense]
+        self.size, self.sparse_size = int(bounds[-1]), sum(block.size for block in self.sparse_blocks)
+        self.held = sum(b.size for b in self.blocks if isinstance(b, Flat)) if form.target == "ml" else 0
+        self.zero_sums = sp.csr_array(sp.block_diag([(np.empty((0, 0))), *(b.zero_sums for b in self.sparse_blocks)]))
+        self.block_programs = {block: form.program(block.parameters) for block in self.blocks}
+        self.term_programs = [form.program(term.parameters) for term in form.terms]
+        self._readouts: dict[Any, LinearMap | None] = {}
+        self.predictors = [LinearMap(self, term.predictor) for term in form.terms]
+
+        prior = [np.array(block.entries()) + self.places[block].start for block in self.sparse_blocks]
+        filled = [
+            np.array(term.likelihood.fill(predictor.reach()).tocoo().coords)
+            for term, predictor in zip(form.terms, self.predictors, strict=True)
+        ]
+        self.pattern = Pattern(self.sparse_size, *np.hstack([np.empty((2, 0), int), *prior, *filled]))
+        self.prior_slots = {b: self.pattern.locate(*at) for b, at in zip(self.sparse_blocks, prior, strict=True)}
+
+    def at(self, theta: Floats) -> "Setting":
+        return Setting(self, theta)
+
+    def readout(self, expression: Any) -> "LinearMap | None":
+        """Any expression of the model as a function of the weights, if it is linear in them."""
+        if expression not in self._readouts:
+            linear = self.form.linear(expression)
+            self._readouts[expression] = linear and LinearMap(self, linear)
+        return self._readouts[expression]
+
+    def coefficient_maps(self, setting: "Setting") -> list["Affine"]:
+        maps = [self.readout(variable) for variable in self.form.split.coefficients]
+        return [linear_map.at(setting) for linear_map in maps if linear_map]
+
+    def coefficients(self, mode: "Mode", shift: Floats | float = 0.0) -> Floats:
+        return np.concatenate([[], *(at(mode.point.weights + shift) for at in self.coefficient_maps(mode.setting))])
+
+    def coefficient_rows(self, setting: "Setting") -> Floats:
+        """The coefficients' Jacobian in the weights."""
+        rows = [at.design.to_dense() * at.scale for at in self.coefficient_maps(setting)]
+        return np.vstack([np.empty((0, self.size)), *rows])
+
+    def coefficient_covariance(self, mode: "Mode") -> Floats:
+        """Given θ."""
+        rows = self.coefficient_rows(mode.setting)
+        return rows @ mode.precision.solve(rows.T)
+
+    def moves_basis(self, theta: Floats, index: int) -> bool:
+        """Whether that element of θ changes a basis, which is the costly part of a new setting."""
+        here, there = self.at(theta), self.at(theta + 0.1 * np.eye(len(theta))[index])
+        return any(block.basis_differs(here.values[block], there.values[block]) for block in self.blocks)
+
+    def dense_place(self, block: Block) -> slice:
+        return slice(self.places[block].start - self.sparse_size, self.places[block].stop - self.sparse_size)
+
+    def stack_sparse(self, parts: Mapping[Block, Matrix], rows: int) -> sp.csr_array:
+        """The given blocks' sparse columns side by side, with zeros for the others."""
+        columns = [sp.csr_array(parts.get(block, (rows, block.size))) for block in self.sparse_blocks]
+        matrix = sp.csr_array(sp.hstack(columns, format="csr") if columns else (rows, 0))
+        matrix.sum_duplicates()
+        return matrix
+
+    def stack_dense(self, parts: Mapping[Block, Matrix], rows: int) -> Floats:
+        columns = [to_dense(parts[b]) if b in parts else np.zeros((rows, b.size)) for b in self.dense_blocks]
+        return np.ascontiguousarray(columns[0] if len(columns) == 1 else np.hstack([np.empty((rows, 0)), *columns]))
+
+    def starts(self, range_share: float = 1.0) -> Floats:
+        """θ from the hints, which follow the data's units and not the priors. Ranges can be shortened."""
+        form, default = self.form, self.at(self.form.hyper.start([]))
+        units = [t.likelihood.unit(offset) for t, offset in zip(form.terms, default.offsets, strict=True)]
+        unit = next((unit for unit in units if unit), 1.0)
+        hints = [
+            pair
+            for block in self.blocks
+            for pair in zip(block.parameters, block.hints(unit, range_share), strict=False)
+        ]
+        for term in form.terms:
+            hints += zip(term.parameters, term.likelihood.hints(unit), strict=False)
+        return form.hyper.start(hints)
+
+
+@dataclass(frozen=True)
+class Affine:
+    """offset + design · (scale ∘ weights)."""
+
+    offset: Floats
+    design: Design
+    scale: Floats
+
+    def change(self, weights: Floats) -> Floats:
+        return self.design @ (self.scale * weights.T).T
+
+    def __call__(self, weights: Floats) -> Floats:
+        """For a vector of weights, or for one in each column."""
+        return (self.offset + self.change(weights).T).T
+
+
+class LinearMap:
+    """A linear expression of the model, as a function of the system's weights."""
+
+    def __init__(self, system: System, linear: Linear) -> None:
+        self._system, self.linear = system, linear
+        self.matrices = {b: linear.loadings[b.variable].matrix for b in system.blocks if b.variable in linear.loadings}
+        multipliers = {b: linear.loadings[b.variable].multiplier for b in self.matrices}
+        self._multiplied = [block for block, multiplier in multipliers.items() if multiplier is not None]
+        self._offset = system.form.program([linear.expression.astype("float64").ravel()])
+        self._multipliers = system.form.program([multipliers[block] for block in self._multiplied])
+        sparse = {b: compose(matrix, b.basis([])) for b, matrix in self.matrices.items() if not b.is_dense}
+        self._sparse = system.stack_sparse(sparse, linear.size)
+        self._latest: tuple[list[Any], Design] | None = None
+
+    def reach(self) -> sp.csr_array:
+        """Ones where the sparse columns have entries."""
+        z = self._sparse
+        return sp.csr_array((np.ones(z.nnz), z.indices, z.indptr), shape=z.shape)
+
+    @cached_property
+    def _columns(self) -> SparseColumns:
+        return SparseColumns(self._sparse, self._system.pattern)
+
+    def offset(self, setting: "Setting") -> Floats:
+        return self._offset(*setting.natural)[0]
+
+    def scale(self, setting: "Setting") -> Floats:
+        scale = setting.scale.copy()
+        for block, multiplier in zip(self._multiplied, self._multipliers(*setting.natural), strict=True):
+            scale[self._system.places[block]] *= multiplier
+        return scale
+
+    def design(self, setting: "Setting") -> Design:
+        bases = {block: block.basis(setting.values[block]) for block in self.matrices if block.is_dense}
+        if self._latest is None or any(
+            new is not old for new, old in zip(bases.values(), self._latest[0], strict=True)
+        ):
+            parts = {block: compose(self.matrices[block], basis) for block, basis in bases.items()}
+            self._latest = (
+                list(bases.values()),
+                Design(self._columns, self._system.stack_dense(parts, self.linear.size)),
+            )
+        return self._latest[1]
+
+    def at(self, setting: "Setting") -> Affine:
+        return Affine(self.offset(setting), self.design(setting), self.scale(setting))
+
+
+class Setting:
+    """Everything that θ decides. Each part is computed when it is first used."""
+
+    def __init__(self, system: System, theta: Floats) -> None:
+        self.system, self.theta = system, theta
+        self.natural = system.form.hyper.natural(theta)
+        self.values: dict[Block, Values] = {b: run(*self.natural) for b, run in system.block_programs.items()}
+        self.parameters = [run(*self.natural) for run in system.term_programs]
+
+    @cached_property
+    def scale(self) -> Floats:
+        scale = np.empty(self.system.size)
+        for block, place in self.system.places.items():
+            scale[place] = block.scale(self.values[block])
+        return scale
+
+    @cached_property
+    def offsets(self) -> list[Floats]:
+        return [predictor.offset(self) for predictor in self.system.predictors]
+
+    @cached_property
+    def predictors(self) -> list[Affine]:
+        pairs = zip(self.system.predictors, self.offsets, strict=True)
+        return [Affine(offset, predictor.design(self), predictor.scale(self)) for predictor, offset in pairs]
+
+    @cached_property
+    def prior(self) -> tuple[Floats, Floats]:
+        """The weights' precision Q: values on the pattern, and the dense part's diagonal."""
+        system = self.system
+        sparse, dense = np.zeros(len(system.pattern)), np.empty(system.size - system.sparse_size)
+        for block in system.sparse_blocks:
+            sparse[system.prior_slots[block]] = block.precision(self.values[block])
+        for block in system.dense_blocks:
+            dense[system.dense_place(block)] = block.precision(self.values[block])
+        return sparse, dense
+
+    @cached_property
+    def _prior_matrix(self) -> sp.csr_array:
+        return self.system.pattern.matrix(self.prior[0])
+
+    def prior_dot(self, weights: Floats) -> Floats:
+        split = self.system.sparse_size
+        return np.concatenate([self._prior_matrix @ weights[:split], self.prior[1] * weights[split:]])
+
+    def checks(self) -> list[Check]:
+        return [check for block, values in self.values.items() for check in block.checks(values)]
+
+    @cached_property
+    def log_det(self) -> float:
+        """Of Q, over the weights that are integrated out."""
+        integrated = (b for b in self.system.blocks if not (self.system.held and isinstance(b, Flat)))
+        return sum(block.log_det(self.values[block]) for block in integrated)

@@ -1,0 +1,21 @@
+"""The summary's row for each element of a variable."""
+
+from itertools import product
+from typing import Any
+
+import pymc as pm
+
+from sglmm.adapters.graph.roles import shape_of
+from sglmm.catalogue.recipe import recipe_of
+
+
+def row_names(model: pm.Model, variable: Any) -> list[str]:
+    """The formula's terms for a catalogue model's `beta`, and otherwise the names that ArviZ uses."""
+    if variable.name == "beta" and (recipe := recipe_of(model)) and recipe.coefficient_rows:
+        return recipe.coefficient_rows
+    shape = shape_of(variable)
+    if not shape:
+        return [variable.name]
+    dims = model.named_vars_to_dims.get(variable.name) or [None] * len(shape)
+    labels = [model.coords.get(dim) or range(length) for dim, length in zip(dims, shape, strict=True)]
+    return [f"{variable.name}[{', '.join(map(str, index))}]" for index in product(*labels)]

@@ -1,0 +1,84 @@
+"""Questions about single nodes of a PyTensor graph."""
+
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from typing import Any
+
+from pytensor.compile.ops import DeepCopyOp, ViewOp
+from pytensor.graph import Apply, Variable
+from pytensor.tensor.basic import Alloc
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import Dot
+from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
+from pytensor.tensor.sharedvar import TensorSharedVariable
+from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
+
+_REARRANGING = (ViewOp, DeepCopyOp, DimShuffle, Reshape, SpecifyShape, Alloc, Subtensor, AdvancedSubtensor)
+
+
+def scalar_name(variable: Variable) -> str | None:
+    """The name of an elementwise operation, such as 'Exp' or 'Add'."""
+    op = variable.owner.op if variable.owner else None
+    return type(op.scalar_op).__name__ if isinstance(op, Elemwise) else None
+
+
+def rearranges(node: Apply) -> bool:
+    """Whether each element of the output is an element of the first input."""
+    is_copy = scalar_name(node.outputs[0]) in ("Identity", "Cast") and node.outputs[0].dtype == "float64"
+    return is_copy or isinstance(node.op, _REARRANGING)
+
+
+def is_product(node: Apply) -> bool:
+    return isinstance(node.op.core_op if isinstance(node.op, Blockwise) else node.op, Dot)
+
+
+def bare(variable: Any) -> Any:
+    """The variable under any renaming and added axes."""
+    while (node := variable.owner) and (isinstance(node.op, ViewOp) or getattr(node.op, "is_expand_dims", False)):
+        variable = node.inputs[0]
+    return variable
+
+
+def value_inputs(node: Apply) -> list[Variable]:
+    """The inputs whose values matter, and not just their shapes."""
+    if isinstance(node.op, Shape | Shape_i):
+        return []
+    return node.inputs[1:] if scalar_name(node.outputs[0]) == "Second" else node.inputs
+
+
+def upstream(variables: Iterable[Variable], stops: Collection[Variable]) -> Iterator[Variable]:
+    """The variables and all that their values depend on, looking no further than `stops`."""
+    stack, seen = list(variables), set()
+    while stack:
+        if (variable := stack.pop()) not in seen:
+            seen.add(variable)
+            yield variable
+            if variable.owner and variable not in stops:
+                stack += value_inputs(variable.owner)
+
+
+def parents(variables: Iterable[Variable], among: Collection[Variable]) -> list[Variable]:
+    """The nearest members of `among` that the variables depend on."""
+    return [variable for variable in upstream(variables, among) if variable in among]
+
+
+def substituted(outputs: list[Any], swaps: Mapping[Any, Any]) -> list[Any]:
+    """`outputs` with each key replaced, inside the replacements too, and shared variables made constant."""
+    done: dict[Any, Any] = {}
+
+    def rebuild(variable: Any) -> Any:
+        if variable not in done:
+            if variable in swaps:
+                done[variable] = variable.type.filter_variable(rebuild(swaps[variable]), allow_convert=True)
+            elif isinstance(variable, TensorSharedVariable):
+                done[variable] = variable.type.filter_variable(variable.get_value())
+            elif node := variable.owner:
+                clone = node.clone_with_new_inputs([rebuild(source) for source in node.inputs], strict=False)
+                done.update(
+                    {old: new for old, new in zip(node.outputs, clone.outputs, strict=True) if old not in swaps}
+                )
+            else:
+                done[variable] = variable
+        return done[variable]
+
+    return [rebuild(output) for output in outputs]

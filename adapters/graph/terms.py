@@ -1,0 +1,139 @@
+"""Reads each observed variable and Potential as a likelihood of one linear predictor."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import DiracDeltaRV
+from pymc.distributions.mixture import MixtureRV
+from pytensor.tensor.random import basic as rvs
+
+from sglmm.adapters.graph.affine import AffineReader, Linear, stacked
+from sglmm.adapters.graph.nodes import rearranges, scalar_name, upstream, value_inputs
+from sglmm.adapters.likelihoods import pointwise
+from sglmm.adapters.likelihoods.base import Likelihood
+from sglmm.errors import InputError
+
+
+@dataclass(frozen=True)
+class Term:
+    name: str
+    predictor: Linear
+    likelihood: Likelihood
+    parameters: list[Any]  # expressions in the hyperparameters
+
+
+@dataclass(frozen=True)
+class _Match:
+    """A closed form, its predictor, the constants that it takes after the data, and its parameters."""
+
+    build: Callable[..., pointwise.Pointwise]
+    predictor: Any
+    constants: tuple[Any, ...] = ()
+    parameters: tuple[Any, ...] = ()
+
+
+def _logit(probability: Any) -> Any:
+    node = probability.owner
+    if node and rearranges(node) and (inner := _logit(node.inputs[0])) is not None:
+        return node.op(inner, *node.inputs[1:])
+    return node.inputs[0] if scalar_name(probability) == "Sigmoid" else None
+
+
+def _match(variable: Any, reader: AffineReader) -> _Match | None:
+    node = variable.owner
+    arguments = node.inputs[2:]
+    match node.op:
+        case rvs.NormalRV():
+            return _Match(pointwise.Gaussian, arguments[0], parameters=(arguments[1],))
+        case rvs.PoissonRV():
+            return _Match(pointwise.Poisson, reader.logarithm(arguments[0]))
+        case rvs.BernoulliRV():
+            return _Match(pointwise.Binomial, _logit(arguments[0]))
+        case rvs.BinomialRV():
+            return _Match(pointwise.Binomial, _logit(arguments[1]), constants=(arguments[0],))
+        case rvs.NegBinomialRV() if (odds := _logit(arguments[1])) is not None:
+            size = arguments[0].astype("float64")
+            return _Match(pointwise.NegativeBinomial, pt.log(size) - odds, parameters=(size,))
+        case rvs.GammaRV() if (log_scale := reader.logarithm(arguments[1])) is not None:
+            shape = arguments[0].astype("float64")
+            return _Match(pointwise.Gamma, pt.log(shape) + log_scale, parameters=(shape,))
+        case MixtureRV() if len(arguments) == 2 and isinstance(arguments[0].owner.op, DiracDeltaRV):
+            return _zero_inflated(node.inputs[1], *arguments, reader=reader)
+    return None
+
+
+def _zero_inflated(weights: Any, spike: Any, counts: Any, reader: AffineReader) -> _Match | None:
+    base, at = _match(counts, reader), spike.owner.inputs[-1]
+    if base is None or not counts.dtype.startswith("int") or not reader.is_constant(at) or np.any(reader.value(at)):
+        return None
+    return _Match(
+        lambda *data: pointwise.ZeroInflated(base.build(*data)),
+        base.predictor,
+        base.constants,
+        (*base.parameters, weights[..., 0]),
+    )
+
+
+def _closed_form(variable: Any, observed: Any, reader: AffineReader) -> Term | None:
+    match = _match(variable, reader)
+    if match is None or match.predictor is None or any(map(reader.is_random, match.parameters)):
+        return None
+    if not all(map(reader.is_constant, match.constants)):
+        return None
+    values = np.asarray(reader.value(observed), dtype=float)
+
+    def spread(expression: Any) -> Any:
+        return expression if reader.shape(expression) == values.shape else pt.broadcast_to(expression, values.shape)
+
+    predictor = reader.linear(spread(match.predictor))
+    if predictor is None or not np.isfinite(reader.value(predictor.expression)).all():
+        return None
+    constants = [np.broadcast_to(reader.value(c), values.shape).ravel().astype(float) for c in match.constants]
+    parameters = [p if np.prod(reader.shape(p)) == 1 else spread(p) for p in match.parameters]
+    return Term(variable.name, predictor, match.build(values.ravel(), *constants), parameters)
+
+
+def automatic_term(name: str, density: Any, reader: AffineReader, hyper: list[Any], data: dict[Any, Any]) -> Term:
+    """Any density, as a function of the largest linear expressions inside it."""
+    from sglmm.adapters.likelihoods.automatic import Automatic
+
+    pieces: dict[Any, Linear] = {}
+    stack, seen = [density], set()
+    while stack:
+        if (expression := stack.pop()) in seen or not reader.is_random(expression):
+            continue
+        seen.add(expression)
+        linear = reader.linear(expression)
+        if linear is not None and all(loading.multiplier is None for loading in linear.loadings.values()):
+            pieces[expression] = linear
+        elif expression in reader.gaussians:
+            raise InputError(
+                f"The mean of {expression.name!r} is not linear in the other Gaussian variables, as {name!r} "
+                "needs. Declare it with mean zero and add the mean afterwards, or use adapters.nuts."
+            )
+        else:
+            stack += value_inputs(expression.owner)
+    # A Gaussian variable may still lend the density its shape.
+    shapes = {v: pt.zeros(reader.shape(v)) for v in reader.gaussians if v not in pieces}
+    used = [v for v in hyper if v in set(upstream([density], {*pieces, *hyper}))]
+    givens = {**{v: pt.constant(reader.value(v)) for v in hyper if v not in used}, **shapes, **data}
+    likelihood = Automatic(
+        name, density, {v: reader.value(v) for v in pieces}, {v: reader.value(v) for v in used}, givens
+    )
+    predictor = stacked(list(pieces.values())) if pieces else Linear(pt.zeros(0), 0, {})
+    return Term(name, predictor, likelihood, used)
+
+
+def read_terms(model: pm.Model, reader: AffineReader, hyper: list[Any]) -> list[Term]:
+    data = {v: model.rvs_to_values[v] for v in model.observed_RVs}
+    terms = []
+    for variable, observed in data.items():
+        term = _closed_form(variable, observed, reader)
+        terms.append(
+            term or automatic_term(variable.name, pm.logp(variable, observed, warn_rvs=False), reader, hyper, data)
+        )
+    return terms + [automatic_term(p.name, p, reader, hyper, data) for p in model.potentials]

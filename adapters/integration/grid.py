@@ -1,0 +1,134 @@
+"""The nested approximation on one rule: a Laplace approximation at each node."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.special import logsumexp, ndtr
+
+from sglmm.adapters.engine.peak import Peak
+from sglmm.adapters.engine.search import Probe
+from sglmm.adapters.integration.rules import Rule, normal_points
+from sglmm.adapters.integration.warp import Warp
+from sglmm.adapters.results.estimates import LEVELS, Estimates
+from sglmm.adapters.results.gaussian import Component, Outer
+from sglmm.arrays import Floats
+from sglmm.errors import InputError, NumericalError, ZeroDensityError
+from sglmm.progress import reporter
+
+_NEGLIGIBLE = 1e-5  # a node's weight, below which its latent variables are not worked out
+_FINE_POINTS = 2**14
+# The density's fourth root is interpolated: in its logarithm, a cliff would make the spline overshoot.
+_POWER = 4
+
+
+class Grid:
+    def __init__(self, peak: Peak, warp: Warp, rule: Rule) -> None:
+        self.rule, self._warp, self._system = rule, warp, peak.system
+        thetas, log_dets = warp(rule.nodes)
+        # What is left of the posterior density of z once the standard normal's is divided out.
+        self._ratios = log_dets + 0.5 * (np.square(rule.nodes) + np.log(2 * np.pi)).sum(axis=1)
+        typical = (
+            peak.probe.value + warp(np.zeros((1, peak.hyper.size)))[1][0] + 0.5 * peak.hyper.size * np.log(2 * np.pi)
+        )
+        self._components: dict[int, Component] = {}
+        self._moments: dict[int, tuple[Floats, Floats]] = {}
+        self.failed_weight = 0.0
+        report, last = reporter(f"Integrating on {rule}"), peak.probe
+        for node, theta in enumerate(thetas):
+            try:
+                last = _probe_from_nearer(theta, last, peak)
+                self._ratios[node] += last.value
+                if np.log(rule.weights[node]) + self._ratios[node] - typical > np.log(_NEGLIGIBLE):
+                    self._keep(node, last)
+            except NumericalError as error:
+                self._ratios[node] = -np.inf
+                self.failed_weight += 0 if isinstance(error, ZeroDensityError) else rule.weights[node]
+            report(node + 1, len(thetas))
+        if not self._components:
+            raise InputError(f"The posterior has no weight on any of the {rule}. Leave k= out, or use nuts.")
+        self.log_evidence = float(logsumexp(self._ratios, b=rule.weights))
+        self.weights = rule.weights * np.exp(self._ratios - self.log_evidence)
+
+    def _keep(self, node: int, probe: Probe) -> None:
+        mode, shift = probe.marginal.mode, probe.marginal.sensitivity.shift
+        self._components[node] = Component(probe.x, mode.point.weights, mode.point.weights + shift)
+        variances = self._system.coefficient_covariance(mode).diagonal()
+        self._moments[node] = self._system.coefficients(mode, shift), np.sqrt(variances)
+
+    @cached_property
+    def mixture(self) -> tuple[list[int], list[Component], Floats]:
+        """The nodes that hold all but 0.02% of the weight, their components and their weights."""
+        ranked = sorted(self._components, key=lambda node: -self.weights[node])
+        share = np.cumsum(self.weights[ranked]) / self.weights[ranked].sum()
+        nodes = sorted(ranked[: np.searchsorted(share, 0.9998) + 1])
+        return nodes, [self._components[node] for node in nodes], self.weights[nodes] / self.weights[nodes].sum()
+
+    @cached_property
+    def _fine(self) -> tuple[Floats, Floats, Floats]:
+        """Many values of z and θ, weighted by the density interpolated between the nodes."""
+        z, weights = normal_points(self.rule.nodes.shape[1], _FINE_POINTS, 1.25)
+        roots = self.rule.interpolate(np.exp((self._ratios - self.log_evidence) / _POWER), z)
+        weights = weights * np.maximum(roots, 0) ** _POWER
+        return z, self._warp(z)[0], weights / weights.sum()
+
+    def _quantiles(self, values: Floats) -> Floats:
+        weights, quantiles = self._fine[2], np.empty((len(LEVELS), values.shape[1]))
+        for j, column in enumerate(values.T):
+            order = np.argsort(column)
+            quantiles[:, j] = np.interp(LEVELS, np.cumsum(weights[order]) - weights[order] / 2, column[order])
+        return quantiles
+
+    @cached_property
+    def _coefficients(self) -> tuple[Floats, Floats]:
+        """Their quantiles and standard deviations."""
+        nodes, _, weights = self.mixture
+        means, sds = (np.array([self._moments[node][part] for node in nodes]) for part in (0, 1))
+        centre = weights @ means
+        sd = np.sqrt(weights @ (sds**2 + (means - centre) ** 2))
+        quantiles = np.tile(centre, (len(LEVELS), 1))
+        for j in np.flatnonzero(sd > 0):
+            values = centre[j] + 0.5 * sd[j] * np.sinh(np.linspace(-4.5, 4.5, 901))
+            quantiles[:, j] = np.interp(LEVELS, ndtr((values[:, None] - means[:, j]) / sds[:, j]) @ weights, values)
+        return quantiles, sd
+
+    def estimates(self) -> Estimates:
+        _, thetas, weights = self._fine
+        values = self._system.form.hyper.table(thetas)
+        sd = np.sqrt(weights @ (values - weights @ values) ** 2)
+        quantiles = np.hstack([self._coefficients[0], self._quantiles(values)])
+        return Estimates.from_quantiles(self._system.form.rows, quantiles, np.concatenate([self._coefficients[1], sd]))
+
+    @cached_property
+    def _unconstrained(self) -> Estimates:
+        quantiles = np.hstack([self._coefficients[0], self._quantiles(self._fine[1])])
+        return Estimates.from_quantiles([], quantiles, np.empty(0))
+
+    def median_theta(self) -> Floats:
+        return self._unconstrained.estimate[len(self._coefficients[1]) :]
+
+    def change_from(self, other: "Grid") -> float:
+        """The largest change of a median in sd units, or a third of that of a 95% limit, or of the log evidence."""
+        new, old = self._unconstrained, other._unconstrained
+        spread = np.where(new.spread > 0, new.spread, 1)
+        changes = [
+            np.abs(new.at(level) - old.at(level)) / spread / by for level, by in ((0.5, 1), (0.025, 3), (0.975, 3))
+        ]
+        return float(max(np.max(changes, initial=0), abs(self.log_evidence - other.log_evidence)))
+
+    def draw(self, rng: np.random.Generator, count: int) -> Outer:
+        """θ from the smooth posterior, each with the node whose latent variables go with it."""
+        z, thetas, weights = self._fine
+        chosen = np.searchsorted(np.cumsum(weights), (rng.permutation(count) + rng.random(count)) / count)
+        chosen = np.minimum(chosen, len(z) - 1)
+        nodes = np.array(self.mixture[0])
+        cells = self.rule.nodes[self.rule.cells(z[chosen])]
+        nearest = np.argmin(
+            np.square(self.rule.nodes[nodes]).sum(axis=1) - 2 * cells @ self.rule.nodes[nodes].T, axis=1
+        )
+        return Outer(thetas[chosen], nearest)
+
+
+def _probe_from_nearer(theta: Floats, last: Probe, peak: Peak) -> Probe:
+    """Start from the last node's mode or from the peak's, whichever is nearer."""
+    near = min((last, peak.probe), key=lambda probe: (theta - probe.x) @ peak.curvature @ (theta - probe.x))
+    return near.at(theta)

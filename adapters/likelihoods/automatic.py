@@ -1,0 +1,120 @@
+"""Any other likelihood, through PyTensor's automatic derivatives."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+import scipy.sparse as sp
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.rewriting.utils import rewrite_graph
+
+from sglmm.adapters.engine.matrices import Design, Symmetric
+from sglmm.adapters.graph.nodes import substituted
+from sglmm.adapters.likelihoods.base import Expansion, Likelihood
+from sglmm.adapters.likelihoods.sparsity import Colouring, colour_hessian
+from sglmm.arrays import Floats
+from sglmm.errors import InputError
+from sglmm.program import Program
+
+
+class Automatic(Likelihood):
+    """`density` as a function of the `pieces`, laid end to end as η, and of the `hyper` variables.
+
+    Both mappings give a typical value for each of their keys.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        density: Any,
+        pieces: Mapping[Any, Floats],
+        hyper: Mapping[Any, Floats],
+        givens: Mapping[Any, Any],
+    ) -> None:
+        self._name = name
+        shapes = [np.shape(value) for value in pieces.values()]
+        bounds = np.cumsum([0, *(np.size(value) for value in pieces.values())])
+        self._eta = pt.dvector("eta", shape=(int(bounds[-1]),))
+        self._inputs = [self._eta, *(variable.type() for variable in hyper)]
+        swaps = dict(givens) | dict(zip(hyper, self._inputs[1:], strict=True))
+        for piece, shape, start, stop in zip(pieces, shapes, bounds, bounds[1:], strict=False):
+            swaps[piece] = self._eta[start:stop].reshape(shape)
+        (total,) = substituted([density.sum()], swaps)
+        # PyMC's densities rely on these rewrites to stay finite, as in log(1 − sigmoid(η)).
+        self._total = rewrite_graph(total, include=("canonicalize", "stabilize")) if pieces else total
+        self._gradient = self._derivative(self._total)
+        self._first = Program(self._inputs, [self._total, self._gradient])
+        self._direction, self._cotangent = self._eta.type(), self._eta.type()
+        self._product = self._derivative(-pt.dot(self._gradient, self._direction))
+        self.second = Program([*self._inputs, self._direction], [self._product])
+        typical = [np.concatenate([[], *map(np.ravel, pieces.values())]), *hyper.values()]
+        self.colouring: Colouring = colour_hessian(name, Program(self._inputs, [self._gradient]), typical, shapes)
+
+    def _derivative(self, scalar: Any) -> Any:
+        if not self._eta.type.shape[0]:
+            return pt.zeros(0)
+        try:
+            return pt.grad(scalar, self._eta, disconnected_inputs="ignore")
+        except (NullTypeGradError, NotImplementedError) as error:
+            raise InputError(
+                f"PyTensor cannot differentiate {self._name!r} three times in the latent variables "
+                f"({str(error).splitlines()[0]}). Use adapters.nuts."
+            ) from error
+
+    @cached_property
+    def third(self) -> Program:
+        slope = self._derivative(pt.dot(self._product, self._cotangent))
+        return Program([*self._inputs, self._direction, self._cotangent], [slope])
+
+    def expand(self, eta: Floats, parameters: list[Floats]) -> "Coloured":
+        value, gradient = self._first(eta, *parameters)
+        return Coloured(self, [eta, *parameters], float(value), gradient)
+
+    def fill(self, reach: sp.csr_array) -> sp.csr_array:
+        return sp.csr_array(reach.T @ (self.colouring.matrix(np.ones(len(self.colouring.rows))) @ reach))
+
+
+@dataclass
+class Coloured(Expansion):
+    """W is sparse, and comes from one Hessian-vector product per colour."""
+
+    likelihood: Automatic
+    inputs: list[Floats]
+    value: float
+    gradient: Floats
+
+    @cached_property
+    def _entries(self) -> Floats:
+        colouring = self.likelihood.colouring
+        products = self.likelihood.second.each(self.inputs, ([direction] for direction in colouring.directions()))
+        return colouring.entries([product for (product,) in products])
+
+    @cached_property
+    def _matrix(self) -> sp.csr_array:
+        return self.likelihood.colouring.matrix(self._entries)
+
+    def dot(self, vectors: Floats) -> Floats:
+        return self._matrix @ vectors
+
+    def diagonal(self) -> Floats:
+        return self._matrix.diagonal()
+
+    def gram(self, design: Design) -> Symmetric:
+        return design.cross_gram(design.premultiplied(self._matrix))
+
+    def spread(self, design: Design, covariance: Symmetric) -> Floats:
+        colouring = self.likelihood.colouring
+        return design.pair_covariances(covariance, colouring.rows, colouring.cols)
+
+    def trace(self, spread: Floats) -> float:
+        return float(self._entries @ spread)
+
+    def skew(self, spread: Floats) -> Floats:
+        colouring = self.likelihood.colouring
+        if not len(spread):
+            return np.zeros_like(self.gradient)
+        pairs = zip(colouring.directions(), colouring.cotangents(spread), strict=True)
+        return -0.5 * sum(slope for (slope,) in self.likelihood.third.each(self.inputs, pairs))

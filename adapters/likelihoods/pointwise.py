@@ -1,0 +1,180 @@
+"""Closed forms for the likelihoods in which each observation has its own predictor."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import betaln, expit, gammaln
+
+from sglmm.adapters.engine.matrices import Design, Symmetric
+from sglmm.adapters.likelihoods.base import Expansion, Likelihood
+from sglmm.arrays import Floats, scale_rows
+
+
+@dataclass
+class Diagonal(Expansion):
+    """W is diagonal. The slope of its weights in η is computed only if asked for."""
+
+    densities: Floats
+    gradient: Floats
+    weight: Floats
+    weight_slope: Callable[[], Floats]
+
+    def __post_init__(self) -> None:
+        self.value = float(self.densities.sum())
+
+    def dot(self, vectors: Floats) -> Floats:
+        return scale_rows(vectors, self.weight)
+
+    def diagonal(self) -> Floats:
+        return self.weight
+
+    def gram(self, design: Design) -> Symmetric:
+        return design.gram(self.weight)
+
+    def spread(self, design: Design, covariance: Symmetric) -> Floats:
+        return design.variances(covariance)
+
+    def trace(self, spread: Floats) -> float:
+        return float(self.weight @ spread)
+
+    def skew(self, spread: Floats) -> Floats:
+        return -0.5 * self.weight_slope() * spread
+
+
+class Pointwise(Likelihood):
+    def __init__(self, y: Floats) -> None:
+        self.y = y
+
+    @abstractmethod
+    def at(self, eta: Floats, *parameters: Floats) -> Diagonal: ...
+
+    def expand(self, eta: Floats, parameters: list[Floats]) -> Diagonal:
+        with np.errstate(all="ignore"):
+            return self.at(eta, *map(np.ravel, parameters))
+
+
+def _softplus_and_logistic(x: Floats) -> tuple[Floats, Floats, Floats]:
+    """log(1 + eˣ), p = 1/(1 + e⁻ˣ) and p(1 − p), from one exponential that cannot overflow."""
+    small = np.exp(-np.abs(x))
+    larger = 1 / (1 + small)
+    smaller = small * larger
+    return np.maximum(x, 0) + np.log1p(small), np.where(x > 0, larger, smaller), larger * smaller
+
+
+class Gaussian(Pointwise):
+    is_quadratic = True
+
+    def at(self, eta: Floats, *parameters: Floats) -> Diagonal:
+        (sd,) = parameters
+        residual, weight = self.y - eta, np.broadcast_to(sd**-2.0, eta.shape).copy()
+        densities = -0.5 * (weight * residual**2 + np.log(2 * np.pi)) - np.log(sd, dtype=float)
+        return Diagonal(densities, weight * residual, weight, lambda: np.zeros_like(eta))
+
+    def guess(self) -> Floats:
+        return self.y
+
+    def unit(self, offset: Floats) -> float | None:
+        return float(np.std(self.y - offset)) or None
+
+    def hints(self, unit: float) -> list[float]:
+        return [unit / 2]
+
+
+class Poisson(Pointwise):
+    @cached_property
+    def _constant(self) -> Floats:
+        return -gammaln(self.y + 1)
+
+    def at(self, eta: Floats, *parameters: Floats) -> Diagonal:
+        mean = np.exp(eta)
+        return Diagonal(self.y * eta - mean + self._constant, self.y - mean, mean, lambda: mean)
+
+    def guess(self) -> Floats:
+        return np.log(np.abs(self.y) + 0.5)
+
+
+class Binomial(Pointwise):
+    def __init__(self, y: Floats, trials: Floats | float = 1.0) -> None:
+        super().__init__(y)
+        self.trials = trials
+        is_binary = np.isscalar(trials) and np.all((y == 0) | (y == 1))
+        self._constant = 0.0 if is_binary else gammaln(trials + 1) - gammaln(y + 1) - gammaln(trials - y + 1)
+
+    def at(self, eta: Floats, *parameters: Floats) -> Diagonal:
+        softplus, p, variance = _softplus_and_logistic(eta)
+        weight = self.trials * variance
+        densities = self.y * eta - self.trials * softplus + self._constant
+        return Diagonal(densities, self.y - self.trials * p, weight, lambda: weight * (1 - 2 * p))
+
+    def guess(self) -> Floats:
+        return np.log(np.abs(self.y) + 0.5) - np.log(np.abs(self.trials - self.y) + 0.5)
+
+
+class NegativeBinomial(Poisson):
+    @cached_property
+    def _distinct(self) -> tuple[Floats, Floats]:
+        return np.unique(self.y, return_inverse=True)
+
+    def _log_choose(self, size: Floats) -> Floats:
+        # Through the beta function, which stays accurate as the size grows without bound.
+        counts, index = self._distinct if size.size == 1 else (self.y, slice(None))
+        return (-betaln(size, counts + 1) - np.log(size + counts))[index]
+
+    def at(self, eta: Floats, *parameters: Floats) -> Diagonal:
+        (size,) = parameters
+        odds, total = eta - np.log(size), self.y + size
+        softplus, p, variance = _softplus_and_logistic(odds)
+        weight = total * variance
+        densities = self.y * odds - total * softplus + self._log_choose(size)
+        return Diagonal(densities, self.y - total * p, weight, lambda: weight * (1 - 2 * p))
+
+    def hints(self, unit: float) -> list[float]:
+        return [3.0]
+
+
+class Gamma(Pointwise):
+    def at(self, eta: Floats, *parameters: Floats) -> Diagonal:
+        (shape,) = parameters
+        log_y = np.log(self.y)
+        weight = shape * np.exp(log_y - eta)
+        densities = shape * (np.log(shape) + log_y - eta) - weight - log_y - gammaln(shape)
+        return Diagonal(densities, weight - shape, weight, lambda: -weight)
+
+    def guess(self) -> Floats:
+        return np.log(np.maximum(self.y, 1e-300))
+
+    def hints(self, unit: float) -> list[float]:
+        return [3.0]
+
+
+class ZeroInflated(Pointwise):
+    """A count that is a structural zero with the probability in its last parameter."""
+
+    def __init__(self, counts: Pointwise) -> None:
+        super().__init__(counts.y)
+        self.counts = counts
+
+    def at(self, eta: Floats, *parameters: Floats) -> Diagonal:
+        *rest, zero_prob = parameters
+        base = self.counts.at(eta, *rest)
+        counted = np.log1p(-zero_prob) + base.densities
+        structural = np.where(self.y == 0, np.log(zero_prob), -np.inf)
+        share = expit(counted - structural)
+        doubt = share * expit(structural - counted)
+        # Where a zero is surely structural the count's derivatives may overflow, and do not matter.
+        g, w = np.where(share > 0, base.gradient, 0), np.where(share > 0, base.weight, 0)
+
+        def weight_slope() -> Floats:
+            own = share * np.where(share > 0, base.weight_slope(), 0)
+            return own + doubt * g * (3 * w - (1 - 2 * share) * g * g)
+
+        return Diagonal(np.logaddexp(counted, structural), share * g, share * w - doubt * g * g, weight_slope)
+
+    def guess(self) -> Floats | None:
+        return self.counts.guess()
+
+    def hints(self, unit: float) -> list[float]:
+        return self.counts.hints(unit)

@@ -1,0 +1,43 @@
+"""Each reported parameter's estimate and distribution."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from sglmm.arrays import Floats
+
+LEVELS = np.arange(1, 1000) / 1000
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """`quantiles` has a row for each of `LEVELS` and a column for each parameter."""
+
+    names: list[str]
+    estimate: Floats
+    sd: Floats
+    quantiles: Floats
+    effective_draws: Floats | None = None  # where the figures carry Monte Carlo error
+
+    @classmethod
+    def from_quantiles(cls, names: list[str], quantiles: Floats, sd: Floats) -> Self:
+        return cls(names, quantiles[len(LEVELS) // 2], sd, quantiles)
+
+    @classmethod
+    def from_draws(cls, names: list[str], draws: Floats, effective_draws: Floats) -> Self:
+        quantiles = np.quantile(draws, LEVELS, axis=0) if names else np.empty((len(LEVELS), 0))
+        return cls(names, quantiles[len(LEVELS) // 2], draws.std(axis=0, ddof=1), quantiles, effective_draws)
+
+    def at(self, level: float) -> Floats:
+        return self.quantiles[round(level * 1000) - 1]
+
+    @property
+    def spread(self) -> Floats:
+        """Half the central 68% interval: the sd of a normal, and still finite for a heavy tail."""
+        return (self.at(0.841) - self.at(0.159)) / 2
+
+    def table(self) -> pd.DataFrame:
+        columns = {"estimate": self.estimate, "sd": self.sd, "lower": self.at(0.025), "upper": self.at(0.975)}
+        return pd.DataFrame(columns, index=pd.Index(self.names, name="parameter"))

@@ -1,0 +1,107 @@
+"""Each Gaussian variable as a PyTensor expression in sampler coordinates z."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy.linalg import eigh
+
+from sglmm.adapters.blocks.lattice import MoranProjected
+from sglmm.adapters.blocks.plain import declared_root
+from sglmm.adapters.graph.roles import shape_of
+from sglmm.adapters.sampling.centring import linear_term, partly_centred
+from sglmm.adapters.sampling.pilot import Evidence
+from sglmm.arrays import Floats
+from sglmm.catalogue.fields.car import CARField, lattice_of
+from sglmm.catalogue.fields.lattice_ops import ComponentZeroSum
+
+# Up to this many areas, a lattice field is sampled along its eigenvectors.
+_SPECTRAL_AREAS = 400
+
+type Take = Callable[[int], Any]  # hands out that many fresh coordinates
+type AtPilot = Callable[[Any], Floats]  # evaluates an expression at the pilot's hyperparameters
+
+
+@dataclass(frozen=True)
+class Rewritten:
+    """A variable's value, and its prior's log density in the new coordinates, up to a constant."""
+
+    value: Any
+    log_density: Any
+
+
+def _components(z: Any, sd: Any, curvature: Any, gradient: Any, at_pilot: AtPilot) -> tuple[Any, Any]:
+    """Independent components over their prior sd, and the log Jacobian of that."""
+    u, by_z = partly_centred(z, sd, curvature, linear_term(curvature, gradient, at_pilot(sd)))
+    return u, pt.log(by_z).sum()
+
+
+def normal(variable: Any, evidence: Evidence, take: Take, at_pilot: AtPilot) -> Rewritten:
+    mean, sigma = variable.owner.inputs[2:]
+    shape = shape_of(variable)
+    sd = pt.broadcast_to(sigma, shape).ravel()
+    u, log_jacobian = _components(take(len(evidence.weight)), sd, *evidence.along(None), at_pilot)
+    return Rewritten(mean + (sd * u).reshape(shape), log_jacobian + _standard(u))
+
+
+def multivariate(variable: Any, take: Take) -> Rewritten:
+    mean, covariance = variable.owner.inputs[2:]
+    root = declared_root(variable)
+    z = take(shape_of(variable)[0])
+    return Rewritten(mean + pt.dot(pt.linalg.cholesky(covariance) if root is None else root, z), _standard(z))
+
+
+def _standard(u: Any) -> Any:
+    return pm.logp(pm.Normal.dist(), u, warn_rvs=False).sum()
+
+
+def car(variable: Any, moran: MoranProjected | None, evidence: Evidence, take: Take, at_pilot: AtPilot) -> Rewritten:
+    size, share = variable.owner.inputs[4:6]
+    if variable.owner.op.kind != "bym2":
+        return _structured(variable, size**-0.5, moran, evidence, take, at_pilot)
+
+    # The independent part takes up some of what the data say, and is then drawn given the structured part.
+    sd = size * pt.sqrt(1 - share)
+    kept = 1 / (1 + evidence.weight * at_pilot(sd) ** 2)
+    rest = replace(evidence, weight=evidence.weight * kept, shared=evidence.shared * kept[:, None])
+    structured = _structured(variable, size * pt.sqrt(share), moran, rest, take, at_pilot)
+    curvature, gradient = evidence.along(None)
+    linear = gradient + curvature * (evidence.mode - structured.value)
+    u, by_z = partly_centred(take(len(kept)), sd, curvature, linear)
+    log_density = structured.log_density + _standard(u) + pt.log(by_z).sum()
+    return Rewritten(structured.value + sd * u, log_density)
+
+
+def _structured(
+    variable: Any, scale: Any, moran: MoranProjected | None, evidence: Evidence, take: Take, at_pilot: AtPilot
+) -> Rewritten:
+    """The field, or for `bym2` its structured part, under the density of the catalogue's own variable."""
+    lattice, kind, share = lattice_of(*variable.owner.inputs[2:4]), variable.owner.op.kind, variable.owner.inputs[5]
+    is_intrinsic = kind in ("icar", "bym2")
+    blend = 1.0 if is_intrinsic else share
+    root_scaling = np.sqrt(lattice.scaling) if kind == "bym2" else 1.0
+    if moran is None and lattice.size > _SPECTRAL_AREAS:
+        free = lattice.size - lattice.zero_sums.shape[0] * is_intrinsic
+        curvature = np.median(evidence.weight / np.maximum(lattice.structure(kind).diagonal(), 1))
+        unit, by_z = partly_centred(take(free), scale, curvature, 0.0)
+        unit = ComponentZeroSum(lattice).backward(unit) / root_scaling if is_intrinsic else unit
+        log_jacobian = free * pt.log(by_z)
+    else:
+        if moran is None:
+            spectrum, vectors = eigh(lattice.structure(kind).toarray(), np.diag(lattice.base(kind)))
+            first = lattice.zero_sums.shape[0] * is_intrinsic
+            spectrum, vectors = np.maximum(spectrum[first:], 0), np.ascontiguousarray(vectors[:, first:])
+        else:
+            spectrum, vectors = moran.spectrum, moran.basis([])
+        unit_sd = (1 - blend + blend * spectrum) ** -0.5
+        u, log_jacobian = _components(take(len(spectrum)), scale * unit_sd, *evidence.along(vectors), at_pilot)
+        unit = pt.dot(vectors, unit_sd * u)
+        if moran is not None:
+            return Rewritten(scale * unit, log_jacobian + _standard(u))
+        log_jacobian += pt.log(unit_sd).sum()
+    law = CARField.dist(lattice, "icar", tau=1.0) if is_intrinsic else CARField.dist(lattice, kind, tau=1.0, rho=share)
+    density = pm.logp(law, unit * root_scaling, warn_rvs=False)
+    return Rewritten(scale * unit, density + log_jacobian)

@@ -1,0 +1,90 @@
+"""What a Laplace fit says about the posterior's shape. It chooses coordinates, so it cannot change the answer."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sglmm.adapters.engine.peak import Peak
+from sglmm.arrays import Floats, compose, to_dense
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The data's pull on one latent variable at the mode, with the coefficients left free to move.
+
+    The log-likelihood has `gradient` there, and about diag(`weight`) − shared · sharedᵀ for its curvature.
+    """
+
+    mode: Floats
+    gradient: Floats
+    weight: Floats
+    shared: Floats
+
+    @classmethod
+    def none(cls, size: int) -> "Evidence":
+        return cls(np.zeros(size), np.zeros(size), np.zeros(size), np.zeros((size, 0)))
+
+    def along(self, directions: Floats | None) -> tuple[Floats, Floats]:
+        """The curvature and the gradient along each column, or along each element."""
+        if directions is None:
+            return np.maximum(self.weight - np.square(self.shared).sum(axis=1), 0), self.gradient
+        curvature = self.weight @ np.square(directions) - np.square(self.shared.T @ directions).sum(axis=0)
+        return np.maximum(curvature, 0), self.gradient @ directions
+
+
+class Pilot:
+    """`coefficients` are the variables that are sampled as centre + root · z − Σ root · sharedᵀ · (latent − its mode).
+
+    That shear takes out their correlation with the latent variables, at no change of volume.
+    """
+
+    def __init__(self, peak: Peak) -> None:
+        self._system, self._mode = peak.system, peak.probe.marginal.mode
+        self.hyper, self.theta = peak.hyper, peak.probe.x
+        values, vectors = np.linalg.eigh(peak.covariance + np.diag(1.0 * peak.is_flat))
+        self.theta_root = vectors * np.sqrt(np.clip(values, 0, 9))
+        form = peak.system.form
+        self.coefficients, self.centre = form.split.coefficients, peak.coefficients
+        readouts = {v: peak.system.readout(v) for v in (*form.split.latent, *self.coefficients)}
+        self.values = {v: at.at(self._mode.setting)(self._mode.point.weights) for v, at in readouts.items() if at}
+        # A variable whose mean holds a coefficient moves with it already, and the shear would be circular.
+        self._can_shear = all(at and set(at.linear.loadings) == {v} for v, at in readouts.items())
+        self._weighted = self._weighted_columns()
+        self.root = self._coefficient_root()
+
+    def _weighted_columns(self) -> list[tuple[Floats, Floats]]:
+        """X and WX for each term."""
+        pairs = []
+        for term, expansion in zip(self._system.form.terms, self._mode.point.expansions, strict=True):
+            size, loadings = term.predictor.size, term.predictor.loadings
+            parts = [
+                to_dense(loadings[v].matrix) if v in loadings else np.zeros((size, len(self.values[v])))
+                for v in self.coefficients
+            ]
+            columns = np.hstack([np.empty((size, 0)), *parts])
+            pairs.append((columns, expansion.dot(columns)))
+        return pairs
+
+    def _coefficient_root(self) -> Floats:
+        marginal = np.linalg.cholesky(self._system.coefficient_covariance(self._mode))
+        # In the marginal's coordinates the conditional precision is at least the identity.
+        precision = sum((columns @ marginal).T @ (weighted @ marginal) for columns, weighted in self._weighted)
+        values, vectors = np.linalg.eigh(precision)
+        return marginal @ (vectors / np.sqrt(np.maximum(values, 1))) if self._can_shear else marginal
+
+    def evidence(self, variable: Any) -> Evidence:
+        size = len(self.values[variable])
+        gradient, weight, shared = np.zeros(size), np.zeros(size), np.zeros((size, len(self.centre)))
+        terms = zip(self._system.form.terms, self._mode.point.expansions, self._weighted, strict=True)
+        for term, expansion, (_, weighted) in terms:
+            if (loading := term.predictor.loadings.get(variable)) is None:
+                continue
+            factor = 1.0
+            if loading.multiplier is not None:
+                factor = float(self._system.form.program([loading.multiplier])(*self._mode.setting.natural)[0])
+            matrix = factor * loading.matrix
+            gradient += matrix.T @ expansion.gradient
+            weight += (matrix * matrix).T @ np.maximum(expansion.diagonal(), 0)
+            shared += compose(matrix.T, weighted @ self.root) * self._can_shear
+        return Evidence(self.values[variable], gradient, weight, shared)

@@ -1,0 +1,204 @@
+"""PyMC's own density of a model, compiled as a function of the sampler's coordinates."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.pytensorf import compile as compile_graph
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.tensor.random.basic import NormalRV
+
+from sglmm.adapters.blocks.base import Block
+from sglmm.adapters.blocks.lattice import MoranProjected
+from sglmm.adapters.blocks.matern import MaternBlock
+from sglmm.adapters.graph.hyper import Hyperparameters
+from sglmm.adapters.graph.nodes import parents, substituted
+from sglmm.adapters.graph.roles import is_field, is_gaussian, shape_of
+from sglmm.adapters.sampling import noncentred
+from sglmm.adapters.sampling.colouring import Colouring, colouring_of
+from sglmm.adapters.sampling.pilot import Evidence, Pilot
+from sglmm.arrays import Floats
+from sglmm.errors import InputError, NumericalError
+from sglmm.program import Program
+
+_THREADED_SIZE = 700
+
+
+@dataclass(frozen=True)
+class _Coloured:
+    """A Matérn field, which is computed outside the compiled graph and passed in."""
+
+    value: Any
+    place: slice
+    colouring: Colouring
+    parameters: Callable[[Floats], list[Any]]  # from x's first part to log σ, the log range and their gradients
+
+
+class Target:
+    """The coordinates x are the `plain` variables on PyMC's transforms, then each Gaussian variable's z."""
+
+    def __init__(self, model: pm.Model, variables: list[Any], blocks: Mapping[Any, Block], pilot: Pilot | None) -> None:
+        self.variables, self._pilot = variables, pilot
+        sheared = pilot.coefficients if pilot else []
+        gaussian = [v for v in variables if v not in sheared and _is_noncentred(model, v, variables, pilot)]
+        self.plain = pilot.hyper if pilot else Hyperparameters(model, [v for v in variables if v not in gaussian])
+        self._theta = pilot.theta if pilot else self.plain.start(_hints(blocks))
+        self._x, self.size = pt.dvector("x"), 0
+        theta = (
+            self._theta + pt.dot(pilot.theta_root, self._take(self.plain.size))
+            if pilot
+            else self._theta + self._take(self.plain.size)
+        )
+        values = dict(zip(self.plain.value_variables, self.plain.unpack(theta), strict=True))
+        natural = dict(zip(self.plain.variables, self.plain.expressions, strict=True))
+
+        self._coloured: list[_Coloured] = []
+        extra, swaps = [], {**values, **natural, **{v: model.rvs_to_values[v] for v in model.observed_RVs}}
+        for variable in gaussian:
+            evidence = pilot.evidence(variable) if pilot else Evidence.none(prod(shape_of(variable)))
+            if isinstance(block := blocks.get(variable), MaternBlock):
+                swaps[variable] = self._colour(block, evidence, swaps)
+                continue
+            if is_field(variable):
+                moran = block if isinstance(block, MoranProjected) else None
+                rewritten = noncentred.car(variable, moran, evidence, self._take, self._at_start)
+            elif isinstance(variable.owner.op, NormalRV):
+                rewritten = noncentred.normal(variable, evidence, self._take, self._at_start)
+            else:
+                rewritten = noncentred.multivariate(variable, self._take)
+            swaps[variable] = rewritten.value
+            extra.append(rewritten.log_density)
+        if pilot:
+            swaps |= self._shear(pilot, gaussian)
+        for variable in (*gaussian, *sheared):
+            transform = model.rvs_to_transforms[variable]
+            swaps[model.rvs_to_values[variable]] = transform.forward(variable) if transform else variable
+
+        own = [v for v in variables if v not in gaussian]
+        density = model.logp([*own, *model.observed_RVs, *model.potentials], jacobian=True)
+        self._density, *self._values = substituted([pt.add(density, *extra), *variables], swaps)
+        self._inputs = [self._x, *(field.value for field in self._coloured)]
+
+    def _take(self, count: int) -> Any:
+        self.size += count
+        return pt.specify_shape(self._x[self.size - count : self.size], count)
+
+    def _at_start(self, expression: Any) -> Floats:
+        if not self._pilot or not hasattr(expression, "owner"):
+            return np.asarray(expression) if self._pilot else np.ones(())
+        return Program(self.plain.variables, [expression])(*self.plain.natural(self._theta))[0]
+
+    def _colour(self, block: MaternBlock, evidence: Evidence, swaps: dict[Any, Any]) -> Any:
+        if not set(parents(block.parameters, set(self.variables))) <= set(self.plain.variables):
+            raise InputError(f"The sigma and range of {block.variable.name!r} cannot depend on another field.")
+        start = Program(self.plain.variables, block.parameters)(*self.plain.natural(self._theta))
+        colouring = colouring_of(block, evidence, *map(float, start))
+        logs = substituted([pt.log(parameter) for parameter in block.parameters], swaps)
+        slopes = [pt.grad(log, self._x, disconnected_inputs="ignore") for log in logs]
+        outputs = rewrite_graph([*logs, *slopes], include=("canonicalize", "stabilize"))
+        value = block.variable.type()
+        self._take(colouring.size)
+        place = slice(self.size - colouring.size, self.size)
+        self._coloured.append(
+            _Coloured(value, place, colouring, _shortcut(Program([self._x], outputs), self.plain.size))
+        )
+        return value
+
+    def _shear(self, pilot: Pilot, latent: list[Any]) -> dict[Any, Any]:
+        if not len(pilot.centre):
+            return {}
+        z = self._take(len(pilot.centre))
+        for variable in latent:
+            if (evidence := pilot.evidence(variable)).shared.any():
+                z = z - pt.dot(np.ascontiguousarray(evidence.shared.T), variable.ravel() - evidence.mode)
+        flat, start, values = pilot.centre + pt.dot(pilot.root, z), 0, {}
+        for variable in pilot.coefficients:
+            stop = start + prod(shape_of(variable))
+            values[variable], start = flat[start:stop].reshape(shape_of(variable)), stop
+        return values
+
+    def compile(self) -> None:
+        density = rewrite_graph(self._density, include=("canonicalize", "stabilize"))
+        gradients = pt.grad(density, self._inputs, disconnected_inputs="ignore")
+        # The bare numba function is safe to call from several chains at once; PyTensor's wrapper is not.
+        self._compiled = compile_graph(
+            self._inputs, [density, *gradients], mode="NUMBA", on_unused_input="ignore"
+        ).vm.jit_fn
+
+    @property
+    def frees_the_lock(self) -> bool:
+        """Whether a gradient is mostly large matrix products, so that chains in threads gain from more cores."""
+        return any(field.colouring.size >= _THREADED_SIZE for field in self._coloured)
+
+    def _fields(self, x: Floats) -> list[tuple[Any, ...]]:
+        results = []
+        for field in self._coloured:
+            log_sigma, log_range, *slopes = field.parameters(x[: self.plain.size])
+            if not (log_sigma < 300 and abs(log_range) < 300):
+                raise NumericalError("a parameter of the field is outside its range")
+            results.append((*field.colouring(x[field.place], np.exp(log_sigma), np.exp(log_range)), slopes))
+        return results
+
+    def __call__(self, x: Floats) -> tuple[float, Floats]:
+        """The log density, up to a constant, and its gradient."""
+        try:
+            fields = self._fields(x)
+            density, gradient, *cotangents = self._compiled(x, *(field[0] for field in fields))
+        except (NumericalError, np.linalg.LinAlgError):
+            return -np.inf, np.zeros_like(x)
+        for coloured, (_, own, pullback, slopes), cotangent in zip(self._coloured, fields, cotangents, strict=True):
+            gradient[coloured.place], by_log_sigma, by_log_range = pullback(cotangent)
+            gradient[: self.plain.size] += by_log_sigma * slopes[0] + by_log_range * slopes[1]
+            density = density + own
+        return float(density), gradient
+
+    def start(self, seed: int) -> Floats:
+        """A dispersed point of positive density."""
+        rng = np.random.default_rng(seed)
+        for spread in np.geomspace(1.5, 0.01, 40):
+            x = spread * rng.uniform(-1, 1, self.size)
+            if np.isfinite((result := self(x))[0]) and np.isfinite(result[1]).all():
+                return x
+        raise InputError(
+            "The sampler cannot start: the density is zero at every point tried. "
+            "Check that the data are possible under the model, or give the parameters an initval."
+        )
+
+    def values(self, xs: Floats) -> dict[Any, Floats]:
+        """Each variable at each row of `xs`."""
+        program = Program(self._inputs, self._values)
+        rows = [program(x, *(field[0] for field in self._fields(x))) for x in xs]
+        return {
+            variable: np.array(column) for variable, column in zip(self.variables, zip(*rows, strict=True), strict=True)
+        }
+
+
+def _shortcut(parameters: Program, size: int) -> Callable[[Floats], list[Any]]:
+    """Both logs are usually linear in x, and then the graph need not be walked at every step."""
+    first, second, *slopes = parameters(np.zeros(size))
+
+    def linear(x: Floats) -> list[Any]:
+        return [first + slopes[0] @ x, second + slopes[1] @ x, *slopes]
+
+    trials = np.random.default_rng(0).normal(size=(8, size)) * np.geomspace(0.5, 8, 8)[:, None]
+    pairs = (pair for x in trials for pair in zip(linear(x), parameters(x), strict=True))
+    return linear if all(np.allclose(*pair, rtol=1e-12, atol=1e-12) for pair in pairs) else parameters
+
+
+def _is_noncentred(model: pm.Model, variable: Any, variables: list[Any], pilot: Pilot | None) -> bool:
+    if pilot:
+        return variable not in pilot.hyper.variables
+    is_parent = any(
+        variable in parents(v.owner.inputs, set(variables))
+        for v in variables
+        if not is_gaussian(model, v) or is_field(v)
+    )
+    return is_field(variable) or (is_gaussian(model, variable) and not is_parent)
+
+
+def _hints(blocks: Mapping[Any, Block]) -> list[tuple[Any, float]]:
+    return [pair for block in blocks.values() for pair in zip(block.parameters, block.hints(1, 1), strict=False)]

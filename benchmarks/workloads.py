@@ -1,0 +1,53 @@
+"""Seeded simulated workloads, shared by the tests, the benchmarks and the peers."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+TEST_ROWS = 2000
+
+
+def matern_field(rng: np.random.Generator, points: np.ndarray, range_: float, nu: float) -> np.ndarray:
+    """A unit-variance Matérn field as a sum of random cosines, which needs no n × n matrix."""
+    waves = 2000
+    frequencies = rng.normal(size=(2, waves)) / np.sqrt(rng.chisquare(2 * nu, waves) / (2 * nu)) * 2 / range_
+    phases = rng.uniform(0, 2 * np.pi, waves)
+    blocks = np.array_split(points, 1 + len(points) // 10_000)
+    return np.sqrt(2 / waves) * np.concatenate([np.cos(block @ frequencies + phases).sum(1) for block in blocks])
+
+
+def points(rng: np.random.Generator, size: int, family: str, range_: float, nu: float) -> pd.DataFrame:
+    """`size` training rows, then the test rows. The true slopes are 1, the intercept 0 and sigma 1."""
+    sites, covariates = rng.uniform(size=(2, size + TEST_ROWS, 2))
+    eta = covariates.sum(1) + matern_field(rng, sites, range_, nu)
+    z = rng.poisson(np.exp(eta)) if family == "poisson" else rng.binomial(1, expit(eta))
+    frame = pd.DataFrame(np.hstack([covariates, sites]), columns=["x1", "x2", "sx", "sy"])
+    return frame.assign(z=z, eta=eta, train=(np.arange(len(z)) < size).astype(int))
+
+
+def towns(rng: np.random.Generator, size: int) -> pd.DataFrame:
+    """Binary outcomes in 262 towns within 47 states, with eight coefficients."""
+    town, covariates = rng.integers(262, size=size), rng.normal(size=(size, 7)).round(3)
+    state = town % 47
+    eta = -0.5 + covariates @ np.linspace(-0.3, 0.3, 7) + rng.normal(0, 1, 47)[state] + rng.normal(0, 0.5, 262)[town]
+    frame = pd.DataFrame(covariates, columns=[f"x{j}" for j in range(1, 8)])
+    return frame.assign(z=rng.binomial(1, expit(eta)), state=state, town=town)
+
+
+TOWNS_FORMULA = "z ~ x1 + x2 + x3 + x4 + x5 + x6 + x7 + (1 | state) + (1 | town)"
+
+_WORKLOADS: dict[str, Callable[[np.random.Generator], pd.DataFrame]] = {
+    "poisson1k": lambda rng: points(rng, 1_000, "poisson", 0.4, 2.5),
+    "binary4k": lambda rng: points(rng, 4_000, "bernoulli", 0.4, 2.5),
+    "poisson100k": lambda rng: points(rng, 100_000, "poisson", 0.1, 1.0),
+    "poisson1m": lambda rng: points(rng, 1_000_000, "poisson", 0.1, 1.0),
+    "towns100k": lambda rng: towns(rng, 100_000),
+    "towns1m": lambda rng: towns(rng, 1_000_000),
+    "towns7m": lambda rng: towns(rng, 7_300_000),
+}
+
+
+def workload(name: str, seed: int = 1) -> pd.DataFrame:
+    return _WORKLOADS[name](np.random.default_rng(seed))

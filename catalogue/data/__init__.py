@@ -1,0 +1,1 @@
+"""From tables, maps and formulas to validated arrays."""

@@ -1,0 +1,1 @@
+"""One module per entry, and the assembly that they share."""

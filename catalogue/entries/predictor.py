@@ -1,0 +1,144 @@
+"""The linear predictor of an entry: the formula's terms, a field and a nugget."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+
+from sglmm.arrays import Ints
+from sglmm.catalogue.data.areas import Areas
+from sglmm.catalogue.data.covariates import Covariates
+from sglmm.catalogue.data.formula import Formula
+from sglmm.catalogue.data.levels import Grouping
+from sglmm.catalogue.data.sites import Sites
+from sglmm.catalogue.data.table import Screen, has_geometry, require_columns
+from sglmm.catalogue.families import Link
+from sglmm.catalogue.fields.car import KINDS, CARField
+from sglmm.catalogue.fields.matern import MaternField
+from sglmm.catalogue.priors import Priors
+from sglmm.catalogue.recipe import Placement, Recipe, Rows, screened_offset
+from sglmm.errors import InputError, unknown
+
+RESERVED = ("beta", "field", "sigma", "range", "tau", "rho", "mixing", "nugget", "noise", "dispersion", "zero_prob")
+
+type Locator = Callable[[pd.DataFrame], Placement]
+
+
+class Predictor:
+    """Collects the terms. Call its `add_` methods inside the model, then `expression`."""
+
+    def __init__(
+        self,
+        formula: Formula,
+        table: pd.DataFrame,
+        *,
+        link: Link,
+        priors: Mapping[str, Any] | None,
+        missing: str,
+        needs: Sequence[str] = (),
+        keeps: Sequence[str] = (),
+        intercept: bool = True,
+    ) -> None:
+        """Rows must be complete in the formula's columns and in `needs`. `keeps` are carried along."""
+        used = list(dict.fromkeys([*formula.columns, *needs, *keeps]))
+        require_columns(table, used)
+        if has_geometry(table) and table.active_geometry_name not in used:
+            used.append(table.active_geometry_name)
+        screen = Screen(table[used].copy(), missing)
+        screen.columns([*formula.columns, *needs])
+        while True:
+            offset = screened_offset(formula, screen)
+            covariates = Covariates(formula, screen.table, intercept)
+            if not (faults := covariates.not_finite(covariates.fitted)):
+                break
+            screen.rows(faults[0][1], f"The term {faults[0][0]!r} is not finite")
+
+        reserved = {*RESERVED, *(f"sd_{name}" for name in formula.groups)}
+        rows = [f"beta[{name}]" if name in reserved else name for name in covariates.names]
+        fitted = Rows(offset, covariates.fitted, {})
+        self.recipe = Recipe("", link, formula, covariates, rows, screen.table, fitted, notes=screen.notes)
+        self.table, self.priors = screen.table, Priors(priors)
+        self.unit = 1.0
+        # For a Gaussian response, the rows that have one: an effect for each of them would be the noise again.
+        self.noisy_rows: Ints | None = None
+
+    def add_coefficients(self, centre: float, rows: Ints | slice = slice(None)) -> None:
+        """`beta`, with default priors scaled to `rows`, where the predictor is near `centre`."""
+        if names := self.recipe.covariates.names:
+            pm.modelcontext(None).add_coord("coefficient", names)
+            design = self.recipe.fitted.covariates[rows]
+            self.priors.coefficients(self.recipe.coefficient_rows, design, centre, self.unit)
+
+    def add_groups(self) -> None:
+        for name, columns in self.recipe.formula.groups.items():
+            grouping = Grouping(self.table, columns)
+            if len(grouping) < 2:
+                raise InputError(f"(1 | {name}) has a single group, so its sd has no estimate. Remove the term.")
+            pm.modelcontext(None).add_coord(f"level_{name}", grouping.labels)
+            locate = _by_position(grouping.positions)
+            self._add_independent(f"effect_{name}", f"sd_{name}", f"level_{name}", grouping.fitted, locate)
+
+    def add_matern(self, sites: Sites, nu: float, nugget: bool) -> None:
+        pm.modelcontext(None).add_coord("site", length=len(sites.points))
+        sigma, range_ = self.priors.parameter("sigma", self.unit), self.priors.parameter("range", sites.extent)
+        MaternField("field", sites.points, sigma, range_, nu, dims="site")
+
+        def locate(table: pd.DataFrame) -> Placement:
+            return Placement(*sites.locate(table))
+
+        self._place("field", Placement(sites.fitted), locate)
+        self.recipe.notes += sites.notes()
+        if nugget:
+            self.add_nugget("site", sites.fitted, lambda table: Placement(sites.locate(table, warn=False)[0]))
+
+    def add_car(self, areas: Areas, kind: str, nugget: bool) -> None:
+        if kind not in KINDS:
+            raise unknown("kind", kind, KINDS)
+        if nugget and kind == "bym2":
+            raise InputError("bym2 has an independent effect per area already, so it takes no nugget.")
+        pm.modelcontext(None).add_coord("area", areas.ids.to_flat_index())
+        parameters = {name: self.priors.parameter(name, self.unit) for name in KINDS[kind]}
+        CARField("field", areas.lattice, kind, **parameters, dims="area")
+        positions, locate = areas.positions(self.table), _by_position(areas.positions)
+        self._place("field", Placement(positions), locate)
+        self.recipe.notes += areas.notes(kind)
+        if nugget:
+            self.add_nugget("area", positions, locate)
+
+    def add_nugget(self, dim: str, positions: Ints, locate: Locator) -> None:
+        self._add_independent("nugget_effect", "nugget", dim, positions, locate)
+
+    def _add_independent(self, name: str, sd: str, dim: str, positions: Ints, locate: Locator) -> None:
+        if self.noisy_rows is not None and np.bincount(positions[self.noisy_rows]).max() == 1:
+            raise InputError(
+                f"{sd!r} cannot be told from 'noise': each of its effects would belong to one row of a "
+                "Gaussian response. Leave it out; 'noise' already holds that variance."
+            )
+        pm.Normal(name, 0.0, self.priors.parameter(sd, self.unit), dims=dim)
+        self._place(name, Placement(positions), locate)
+
+    def _place(self, name: str, fitted: Placement, locate: Locator) -> None:
+        self.recipe.fitted.placements[name] = fitted
+        self.recipe.locators[name] = locate
+
+    def expression(self, rows: Ints | slice = slice(None)) -> Any:
+        """The linear predictor at `rows`, in the model's variables."""
+        model, fitted = pm.modelcontext(None), self.recipe.fitted[rows]
+        terms = [model[name][placement.positions] for name, placement in fitted.placements.items()]
+        if "beta" in model.named_vars:
+            terms.insert(0, pt.dot(pt.constant(fitted.covariates), model["beta"]))
+        if self.recipe.formula.offsets or not terms:
+            terms.insert(0, pt.constant(fitted.offset))
+        return sum(terms[1:], terms[0])
+
+    def finish(self, likelihood: Any, description: str) -> None:
+        self.priors.refuse_unused()
+        self.recipe.description = description
+        likelihood.tag.sglmm_recipe = self.recipe
+
+
+def _by_position(positions: Callable[[pd.DataFrame], Ints]) -> Locator:
+    return lambda table: Placement(positions(table))

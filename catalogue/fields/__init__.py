@@ -1,0 +1,1 @@
+"""Spatial fields as PyMC random variables, with exact densities and exact draws."""

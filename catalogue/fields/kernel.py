@@ -1,0 +1,96 @@
+"""The Matérn correlation M(z) of smoothness ν, where z = √(8ν)·distance/range.
+
+With S = −z·dM/dz, the derivative in the log range, one recurrence raises ν by one:
+M ← M + S/2ν and S ← z²M/2ν. All its terms are positive, so it neither cancels nor overflows.
+"""
+
+from functools import lru_cache
+from math import ceil, gamma, sqrt
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import special
+
+from sglmm.arrays import Floats
+
+_TINY = 1e-200
+_TABLE_FROM = 20_000  # entries; below this the Bessel functions are quicker than the table
+_TABLE_LIMITS = (-30.0, 7.0)  # of log z
+_TABLE_STEP = 1 / 1024
+_CHUNK = 16_384  # entries; keeps the temporaries in the processor's cache
+
+
+def _base_order(nu: float) -> float:
+    return nu - ceil(nu) + 1
+
+
+def _raise_order(nu: float, z: Any, value: Any, slope: Any) -> tuple[Any, Any]:
+    for step in range(ceil(nu) - 1):
+        twice = 2 * (_base_order(nu) + step)
+        value, slope = value + slope / twice, z * z * value / twice
+    return value, slope
+
+
+def _direct(z: Floats, nu: float) -> tuple[Floats, Floats]:
+    order = _base_order(nu)
+    if order == 0.5:
+        value = np.exp(-z)
+        return _raise_order(nu, z, value, z * value)
+    apart = np.maximum(z, _TINY)
+    if order == 1:
+        value, slope = apart * special.k1(apart), apart * apart * special.k0(apart)
+    else:
+        front = 2 ** (1 - order) / gamma(order) * apart**order
+        value, slope = front * special.kv(order, apart), front * (apart * special.kv(1 - order, apart))
+    return _raise_order(nu, z, np.where(z > 0, value, 1.0), np.where(z > 0, slope, 0.0))
+
+
+@lru_cache(maxsize=8)
+def _table(nu: float) -> Floats:
+    """Cubic Hermite pieces in log z. They are within 1e-13 of the Bessel functions."""
+    log_z = np.arange(_TABLE_LIMITS[0], _TABLE_LIMITS[1] + 2 * _TABLE_STEP, _TABLE_STEP)
+    value, slope = _direct(np.exp(log_z), nu)
+    rise, start, end = np.diff(value), -_TABLE_STEP * slope[:-1], -_TABLE_STEP * slope[1:]
+    return np.array([value[:-1], start, 3 * rise - 2 * start - end, start + end - 2 * rise])
+
+
+def _tabulated(z: Floats, nu: float) -> tuple[Floats, Floats]:
+    lowest, highest = np.exp(_TABLE_LIMITS)
+    position = (np.log(np.clip(z, lowest, highest)) - _TABLE_LIMITS[0]) / _TABLE_STEP
+    piece = position.astype(np.intp)
+    t = position - piece
+    a, b, c, d = (coefficients.take(piece) for coefficients in _table(nu))
+    d *= t
+    value, slope = a + t * (b + t * (c + d)), (b + t * (2 * c + 3 * d)) / -_TABLE_STEP
+    if (close := z < lowest).any():
+        value[close], slope[close] = _direct(z[close], nu)
+    return value, slope
+
+
+def correlation_and_slope(distance: Floats, range: float, nu: float) -> tuple[Floats, Floats]:
+    """The correlation, and its derivative in the log range."""
+    evaluate = _tabulated if distance.size > _TABLE_FROM and _base_order(nu) != 0.5 else _direct
+    flat = distance.ravel()
+    value, slope = np.empty_like(flat), np.empty_like(flat)
+    for start in np.arange(0, flat.size, _CHUNK):
+        chunk = slice(start, start + _CHUNK)
+        value[chunk], slope[chunk] = evaluate(flat[chunk] * (sqrt(8 * nu) / range), nu)
+    return value.reshape(distance.shape), slope.reshape(distance.shape)
+
+
+def correlation(distance: Floats, range: float, nu: float) -> Floats:
+    return correlation_and_slope(distance, range, nu)[0]
+
+
+def symbolic_correlation(distance: Any, range: Any, nu: float) -> Any:
+    """The correlation as a PyTensor expression."""
+    order = _base_order(nu)
+    z = pt.switch(distance > 0, distance, 1.0) * np.sqrt(8 * nu) / range
+    if order == 0.5:
+        value, slope = pt.exp(-z), z * pt.exp(-z)
+    else:
+        exact = np.float64(order)
+        front = np.float64(2 ** (1 - order) / gamma(order)) * z**exact
+        value, slope = front * pt.kv(exact, z), front * z * pt.kv(1 - exact, z)
+    return pt.switch(distance > 0, _raise_order(nu, z, value, slope)[0], 1.0)

@@ -1,0 +1,128 @@
+"""The sparse algebra of a lattice as PyTensor expressions. PyTensor has no sparse factorisation."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+from pytensor.graph import Apply, Op
+from scipy.special import expit, logit
+
+from sglmm.catalogue.fields.lattice import Lattice
+from sglmm.errors import NumericalError
+from sglmm.interpolation import Tabulated
+
+# Up to this size the eigenvalues are cheap, and they give an expression that every back end compiles.
+SPECTRUM_SIZE = 1000
+
+
+def structure_product(lattice: Lattice, kind: str, vector: Any) -> Any:
+    """S · vector."""
+    structure = lattice.structure(kind).tocoo()
+    rows, cols = structure.coords
+    return pt.zeros(lattice.size, "float64")[rows].inc(structure.data * vector[cols])
+
+
+def blend_log_det(lattice: Lattice, kind: str, share: Any) -> Any:
+    """log det((1 − share)·B + share·S)."""
+    if lattice.size > SPECTRUM_SIZE:
+        return BlendLogDet(lattice, kind)(share)[0]
+    base = lattice.base(kind)
+    spectrum = np.linalg.eigvalsh(lattice.structure(kind).toarray() / np.sqrt(np.outer(base, base)))
+    return np.log(base).sum() + pt.log(1 - share + share * np.maximum(spectrum, 0)).sum()
+
+
+@lru_cache(maxsize=8)
+def _log_det_table(lattice: Lattice, kind: str) -> Tabulated[float]:
+    # In the logit the function is analytic within ±πi, so this table is right to rounding error,
+    # and a sampler factorises a few hundred times in all instead of at every step.
+    return Tabulated(lambda at: lattice.blend(kind, expit(at)).log_det, spacing=0.1, points=8)
+
+
+class BlendLogDet(Op):
+    """The log-determinant of a blend, and its derivative in the share."""
+
+    __props__ = ("lattice", "kind")
+
+    def __init__(self, lattice: Lattice, kind: str) -> None:
+        self.lattice, self.kind = lattice, kind
+
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(self, [pt.as_tensor(inputs[0])], [pt.dscalar(), pt.dscalar()])
+
+    def perform(self, node: Apply, inputs: Any, output_storage: Any) -> None:
+        share = float(inputs[0])
+        value, slope = -np.inf, 0.0
+        if 1e-300 < share < 1 - 1e-12:
+            table = _log_det_table(self.lattice, self.kind)
+            nodes, weights, slopes = table.stencil(logit(share))
+            values = np.array([table.node(index) for index in nodes])
+            value, slope = weights @ values, slopes @ values / (share * (1 - share))
+        output_storage[0][0], output_storage[1][0] = np.asarray(value), np.asarray(slope)
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        return [cotangents[0] * outputs[1]]
+
+
+class BlendSolve(Op):
+    """((1 − share)·B + share·S)⁻¹ · vector."""
+
+    __props__ = ("lattice", "kind")
+
+    def __init__(self, lattice: Lattice, kind: str) -> None:
+        self.lattice, self.kind = lattice, kind
+
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(self, [pt.as_tensor(value) for value in inputs], [pt.dvector(shape=(self.lattice.size,))])
+
+    def perform(self, node: Apply, inputs: Any, output_storage: Any) -> None:
+        share, vector = inputs
+        try:
+            output_storage[0][0] = np.array(self.lattice.blend(self.kind, float(share)).solve(vector))
+        except NumericalError:
+            # The share is outside (0, 1), where the density's parameter check rejects the point.
+            output_storage[0][0] = np.zeros_like(vector)
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        back = self(inputs[0], cotangents[0])
+        change = structure_product(self.lattice, self.kind, outputs[0]) - self.lattice.base(self.kind) * outputs[0]
+        return [-pt.dot(back, change), back]
+
+
+class ComponentZeroSum(Transform):
+    """An isometry between free values and the vectors that sum to zero in each component.
+
+    It is the Householder reflection that swaps a component's constant vector with its last area.
+    """
+
+    name = "zerosum"
+    ndim_supp = 1
+
+    def __init__(self, lattice: Lattice) -> None:
+        sums = lattice.zero_sums
+        last = sums.indices[sums.indptr[1:] - 1]
+        self._size, self._component = lattice.size, lattice.component
+        self._free = np.setdiff1d(np.arange(lattice.size), last)
+        mirror = ~lattice.is_island / np.sqrt(np.bincount(self._component)[self._component])
+        mirror[last] += 1
+        lengths = np.sqrt(np.bincount(self._component, mirror**2))[self._component]
+        self._mirror = np.sqrt(2) * mirror / np.where(lattice.is_island, 1, lengths)
+
+    def _reflect(self, vector: Any) -> Any:
+        return vector - self._mirror * component_sums(self._component, self._mirror * vector)[self._component]
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return self._reflect(value)[self._free]
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return self._reflect(pt.zeros(self._size, "float64")[self._free].set(value))
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return pt.zeros((), "float64")
+
+
+def component_sums(component: Any, vector: Any) -> Any:
+    if not component.any():
+        return vector.sum(keepdims=True)
+    return pt.zeros(int(component.max()) + 1, "float64")[component].inc(vector)

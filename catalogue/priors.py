@@ -1,0 +1,159 @@
+"""Penalised-complexity priors, the defaults, and the user's own."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.continuous import PositiveContinuous
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.logprob.abstract import MeasurableOp
+from pymc.pytensorf import rvs_in_graph
+from pytensor.tensor.random.basic import NormalRV
+from pytensor.tensor.random.op import RandomVariable
+
+from sglmm.arrays import Floats
+from sglmm.errors import InputError, unknown
+from sglmm.program import evaluate
+
+SHARES = ("rho", "mixing", "zero_prob")
+# In units of the linear predictor: 1 on a log or logit scale, the response's sd for a Gaussian.
+INTERCEPT_SD = 5.0
+SLOPE_SD = 2.5
+
+
+def _tail_rate(name: str, limit: float, prob: float) -> np.float64:
+    if not isinstance(limit, Real) or not 0 < limit < np.inf:
+        raise InputError(f"{name} must be a positive number, not {limit!r}.")
+    if not isinstance(prob, Real) or not 0 < prob < 1:
+        raise InputError(f"prob must lie strictly between 0 and 1, not {prob!r}.")
+    return np.float64(-np.log(prob))
+
+
+def pc_sd(above: float, prob: float) -> Any:
+    """The penalised-complexity prior of a standard deviation, with P(sd > `above`) = `prob`."""
+    rate = _tail_rate("above", above, prob)
+    return pm.Exponential.dist(scale=above / rate)
+
+
+def pc_range(below: float, prob: float) -> Any:
+    """The penalised-complexity prior of a Matérn range in the plane, with P(range < `below`) = `prob`."""
+    return pm.InverseGamma.dist(np.float64(1), _tail_rate("below", below, prob) * below)
+
+
+class PCPrecisionRV(RandomVariable):
+    name = "pc_precision"
+    signature = "()->()"
+    dtype = "float64"
+    _print_name = ("PCPrecision", "\\operatorname{PCPrecision}")
+
+    def rng_fn(self, rng: np.random.Generator, *arguments: Any, **_: Any) -> Any:
+        rate, size = arguments
+        return np.asarray(rng.exponential(1 / rate, size)) ** -2.0
+
+
+class PCPrecision(PositiveContinuous):
+    """The law of x when 1/√x is exponential with the given rate."""
+
+    rv_op = PCPrecisionRV()
+
+    @classmethod
+    def dist(cls, rate: Any, **kwargs: Any) -> Any:
+        return super().dist([pt.as_tensor_variable(rate)], **kwargs)
+
+    def support_point(rv: Any, size: Any, rate: Any) -> Any:
+        return pt.full_like(rv, (rate / np.log(2)) ** 2)
+
+    def logp(value: Any, rate: Any) -> Any:
+        density = pt.log(rate / 2) - 1.5 * pt.log(value) - rate / pt.sqrt(value)
+        return check_parameters(pt.switch(value > 0, density, -np.inf), rate > 0, msg="rate > 0")
+
+
+def default_prior(name: str, unit: float) -> Any:
+    """`unit` is the map's extent for the range, and the linear predictor's unit for the rest."""
+    if name in SHARES:
+        return pm.Beta.dist(1.0, 1.0)
+    if name == "range":
+        return pc_range(unit / 20, 0.05)
+    if name in ("tau", "dispersion"):
+        return PCPrecision.dist(_tail_rate(name, unit, 0.05) / (2 * unit))
+    return pc_sd(2 * unit, 0.05)
+
+
+class Priors:
+    """Declares a model's parameters under the user's priors, or else under the defaults."""
+
+    def __init__(self, given: Mapping[str, Any] | None) -> None:
+        if not isinstance(given, Mapping | None):
+            raise InputError("priors must be a dict, such as {'sigma': catalogue.pc_sd(1, 0.05)}.")
+        self._given = dict(given or {})
+        self._declared: list[str] = []
+        for name, prior in self._given.items():
+            _require_scalar_distribution(name, prior)
+
+    def parameter(self, name: str, unit: float = 1.0) -> Any:
+        self._declared.append(name)
+        if name not in self._given:
+            return pm.modelcontext(None).register_rv(default_prior(name, unit), name)
+        _require_support(name, self._given[name])
+        # Registering names a variable, so the user's own is cloned and stays free for another model.
+        return pm.modelcontext(None).register_rv(change_dist_size(self._given[name], ()), name)
+
+    def coefficients(self, rows: list[str], design: Floats, centre: float, unit: float) -> Any:
+        """`beta`. The default intercept prior holds at the covariates' means, so centring them changes nothing."""
+        self._declared += rows
+        has_intercept = "Intercept" in rows
+        means = design.mean(axis=0)
+        spread = np.sqrt(np.einsum("ij,ij->j", *[design - means * has_intercept] * 2) / len(design))
+        mean, sd = np.zeros(len(rows)), SLOPE_SD * unit / np.where(spread > 0, spread, 1)
+        if not has_intercept:
+            # The columns must then reach the response's level by themselves.
+            sd *= (INTERCEPT_SD + abs(centre) / unit) / SLOPE_SD
+        for j, row in enumerate(rows):
+            if row in self._given:
+                mean[j], sd[j] = _normal_parameters(row, self._given[row])
+        if not has_intercept or "Intercept" in self._given:
+            return pm.Normal("beta", mean, sd, dims="coefficient")
+        first = rows.index("Intercept")
+        mean[first], sd[first] = centre - means @ mean, INTERCEPT_SD * unit
+        if len(rows) == 1:
+            return pm.Normal("beta", mean, sd, dims="coefficient")
+        root = np.diag(sd)
+        root[first] = np.where(np.arange(len(rows)) == first, sd, -means * sd)
+        lower = np.linalg.qr(root.T, mode="r").T
+        return pm.MvNormal("beta", mean, chol=lower * np.sign(lower.diagonal()), dims="coefficient")
+
+    def refuse_unused(self) -> None:
+        for name in self._given:
+            if name not in self._declared:
+                raise unknown("parameter in priors", name, self._declared)
+
+
+def _require_scalar_distribution(name: str, prior: Any) -> None:
+    node = getattr(prior, "owner", None)
+    if node is None or not isinstance(node.op, RandomVariable | MeasurableOp):
+        raise InputError(
+            f"The prior of {name!r} must be a PyMC distribution made with .dist(), not {prior!r}. "
+            f"To fix a value, use pm.do(model, {{{name!r}: value}})."
+        )
+    if prior.ndim or not prior.dtype.startswith("float") or rvs_in_graph(node.inputs):
+        raise InputError(f"The prior of {name!r} must be one continuous distribution with fixed parameters.")
+
+
+def _require_support(name: str, prior: Any) -> None:
+    outside = [-1e-6, -1.0, 1 + 1e-6, 2.0] if name in SHARES else [-1e-6, -1.0]
+    if any(evaluate(pm.logp(prior, np.float64(value))) > -np.inf for value in outside):
+        rule = "between 0 and 1, as pm.Beta.dist is" if name in SHARES else "positive, as pm.HalfNormal.dist is"
+        raise InputError(f"The prior of {name!r} must be {rule}.")
+
+
+def _normal_parameters(name: str, prior: Any) -> tuple[float, float]:
+    if not isinstance(prior.owner.op, NormalRV):
+        raise InputError(f"{name!r} is a coefficient, and coefficients take pm.Normal.dist priors only.")
+    mean, sd = (float(evaluate(parameter)) for parameter in prior.owner.op.dist_params(prior.owner))
+    if not (np.isfinite(mean) and 0 < sd < np.inf):
+        raise InputError(f"The prior of {name!r} needs a finite mean and a positive, finite sigma.")
+    return mean, sd

@@ -1,0 +1,98 @@
+"""What a graph cannot hold: how a table's rows become terms of the linear predictor."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from sglmm.arrays import Floats, Ints
+from sglmm.catalogue.data.covariates import Covariates
+from sglmm.catalogue.data.formula import Formula
+from sglmm.catalogue.data.table import Screen, as_table, numbers, require_columns
+from sglmm.catalogue.families import Link
+from sglmm.errors import InputError
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where rows fall in one of the model's vectors: at an element, or at -1 for a new site or level."""
+
+    positions: Ints
+    points: Floats | None = None
+
+    def __getitem__(self, rows: slice | Ints) -> "Placement":
+        return Placement(self.positions[rows], None if self.points is None else self.points[rows])
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The linear predictor at some rows: offset + covariates · beta + each placed variable."""
+
+    offset: Floats
+    covariates: Floats
+    placements: dict[str, Placement]
+
+    def __len__(self) -> int:
+        return len(self.offset)
+
+    def __getitem__(self, rows: slice | Ints) -> "Rows":
+        return Rows(self.offset[rows], self.covariates[rows], {k: p[rows] for k, p in self.placements.items()})
+
+
+@dataclass
+class Recipe:
+    """It rides on the likelihood's node, because that is what survives `pm.do`."""
+
+    description: str
+    link: Link
+    formula: Formula
+    covariates: Covariates
+    coefficient_rows: list[str]
+    table: pd.DataFrame
+    fitted: Rows
+    locators: dict[str, Callable[[pd.DataFrame], Placement]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Recipe":
+        return self
+
+    def rows(self, new: Any, offset: bool) -> tuple[pd.Index, Rows]:
+        """The index and the terms of `new`, or of the fitted rows."""
+        if new is None:
+            rows = self.fitted
+            return self.table.index, rows if offset else Rows(np.zeros(len(rows)), rows.covariates, rows.placements)
+        table = as_table(new, "new")
+        require_columns(table, self.formula.covariates)
+        Screen(table, None).columns(self.formula.covariates)
+        placements = {name: locate(table) for name, locate in self.locators.items()}
+        total = self._new_offset(table) if offset else np.zeros(len(table))
+        return table.index, Rows(total, self.covariates(table), placements)
+
+    def _new_offset(self, table: pd.DataFrame) -> Floats:
+        for name in (name for offset in self.formula.offsets for name in offset.columns):
+            if name not in table.columns:
+                raise InputError(f"The offset needs column {name!r}. Add it, or pass offset=False for rates.")
+        return screened_offset(self.formula, Screen(table, None))
+
+
+def screened_offset(formula: Formula, screen: Screen) -> Floats:
+    """The sum of the offsets, on the rows that `screen` keeps."""
+
+    def values(offset: Any) -> Floats:
+        return numbers(screen.table, offset(screen.table), f"offset({offset.text})")
+
+    for offset in formula.offsets:
+        screen.columns(offset.columns)
+        screen.rows(~np.isfinite(values(offset)), f"offset({offset.text}) is not finite (a zero exposure?)")
+    return sum((values(offset) for offset in formula.offsets), np.zeros(len(screen.table)))
+
+
+def recipe_of(model: pm.Model) -> Recipe | None:
+    """The recipe of a catalogue model, however it has been edited since."""
+    for variable in (*model.observed_RVs, *model.potentials, *model.free_RVs):
+        if (recipe := getattr(variable.tag, "sglmm_recipe", None)) is not None:
+            return recipe
+    return None

@@ -1,0 +1,27 @@
+"""Spatial generalized linear mixed models: declare once in PyMC, fit several ways, cross-check."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from sglmm.errors import InputError
+
+if TYPE_CHECKING:
+    from sglmm import adapters, catalogue
+    from sglmm.comparison.run import crosscheck
+
+__all__ = ["InputError", "adapters", "catalogue", "crosscheck"]
+
+_HOMES = {"crosscheck": "sglmm.comparison.run"}
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use, so that `sglmm --help` does not wait for PyMC.
+    if name in ("adapters", "catalogue"):
+        return import_module(f"sglmm.{name}")
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name]), name)
+    raise AttributeError(f"module 'sglmm' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

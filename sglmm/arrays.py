@@ -1,0 +1,48 @@
+"""Short names for array types."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+type Floats = NDArray[np.floating[Any]]
+type Ints = NDArray[np.integer[Any]]
+type Mask = NDArray[np.bool_]
+type Matrix = Floats | sp.csr_array
+
+
+def to_dense(matrix: Matrix) -> Floats:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def identity(size: int) -> sp.csr_array:
+    return sp.eye_array(size, format="csr")
+
+
+def selection(positions: Ints, size: int) -> sp.csr_array:
+    """The matrix that picks `positions` from a vector. A negative position picks nothing."""
+    picked = positions >= 0
+    starts = np.concatenate([[0], np.cumsum(picked)])
+    return sp.csr_array((np.ones(starts[-1]), positions[picked], starts), shape=(len(positions), size))
+
+
+def scale_rows(matrix: Matrix, factors: Floats) -> Matrix:
+    if isinstance(matrix, np.ndarray):
+        return (matrix.T * factors).T
+    return sp.csr_array(sp.diags_array(factors) @ matrix)
+
+
+def row_dots(left: Floats, right: Floats) -> Floats:
+    return np.einsum("ij,ij->i", left, right)
+
+
+def _is_identity(matrix: Matrix) -> bool:
+    if isinstance(matrix, np.ndarray) or not matrix.nnz == matrix.shape[0] == matrix.shape[1]:
+        return False
+    return bool(np.all(matrix.diagonal() == 1))
+
+
+def compose(outer: Matrix, inner: Matrix) -> Matrix:
+    """outer · inner, with no copy where one of them is the identity."""
+    return outer if _is_identity(inner) else inner if _is_identity(outer) else outer @ inner

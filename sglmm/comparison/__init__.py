@@ -1,0 +1,1 @@
+"""Whether several methods give the same answer on one model, and if not, why."""

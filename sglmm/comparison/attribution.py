@@ -1,0 +1,134 @@
+"""Traces a difference between fits to its cause.
+
+Each fit is joined to the witness by a chain of fits that differ in one thing only:
+
+    likelihood fit ─priors─ quadrature, same field ─projection─ quadrature, witness's field ─laplace─ NUTS
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sglmm.adapters.approx import Approximation
+from sglmm.adapters.results.fit import Fit
+from sglmm.comparison.distance import KS_LIMIT, PRIOR_SHIFT_LIMIT, SHIFT_LIMIT, Distance
+
+# Checks whose failure means that a fit is not its method's answer.
+_CONVERGENCE = ("convergence", "quadrature", "rhat", "ess", "divergences")
+
+type Representation = dict[str, Approximation]
+
+
+def unconverged(fit: Fit) -> list[str]:
+    return [f"{check.message} {check.remedy}" for check in fit.checks.failed if check.name in _CONVERGENCE]
+
+
+def distance(fit: Fit, reference: Fit) -> Distance:
+    return Distance.between(fit._estimates, reference._estimates)
+
+
+@dataclass
+class Findings:
+    """`faults` are the causes that make the verdict a disagreement, and `doubts` keep it from agreement."""
+
+    sentences: list[str] = field(default_factory=list)
+    causes: set[str] = field(default_factory=set)
+    faults: set[str] = field(default_factory=set)
+    doubts: int = 0
+
+    def add(self, sentence: str, cause: str | None = None, fault: bool = False) -> None:
+        if sentence not in self.sentences:
+            self.sentences.append(sentence)
+        self.causes |= {cause} if cause else set()
+        self.faults |= {cause} if cause and fault else set()
+
+    def doubt(self, sentence: str) -> None:
+        self.add(sentence)
+        self.doubts += 1
+
+    @property
+    def verdict(self) -> str:
+        return "disagree" if self.faults else "inconclusive" if self.doubts else "agree"
+
+
+class Attribution:
+    """`posterior` gives the quadrature fit under a representation of the fields, or None if it cannot be had."""
+
+    def __init__(self, fits: dict[str, Fit], posterior: Callable[[Representation], Fit | None]) -> None:
+        self._fits, self._posterior, self.findings = fits, posterior, Findings()
+        sampled = fits.get("nuts")
+        self.witness = sampled if sampled is not None and not unconverged(sampled) else None
+        if sampled is None:
+            self.findings.doubt("There is no witness: without nuts, nothing here tests Laplace's method.")
+        elif self.witness is None:
+            self.findings.doubt(f"NUTS did not converge, so it is no witness. {' '.join(unconverged(sampled))}")
+
+    def trace(self) -> Findings:
+        for name, fit in self._fits.items():
+            if name == "nuts":
+                continue
+            if problems := unconverged(fit):
+                self.findings.doubt(f"{name} did not converge. {' '.join(problems)}")
+            elif (posterior := self._settled(fit.approx)) is None:
+                self.findings.doubt(f"{name} cannot be judged, because quadrature does not settle on this model.")
+            else:
+                self._trace_priors(name, fit, posterior)
+                self._trace_posterior(posterior)
+        return self.findings
+
+    def _settled(self, representation: Representation) -> Fit | None:
+        fit = self._posterior(representation)
+        return None if fit is None or unconverged(fit) else fit
+
+    def _trace_priors(self, name: str, fit: Fit, posterior: Fit) -> None:
+        gap = distance(fit, posterior)
+        if fit.loglik is not None and (moved := gap.beyond(PRIOR_SHIFT_LIMIT, np.inf)).any():
+            self.findings.add(
+                f"{name} differs from the posterior in {gap.describe(moved)}. The cause is the priors: it maximises "
+                "the likelihood, and the posterior averages that same likelihood over them. That is not a failure.",
+                "priors",
+            )
+
+    def _trace_posterior(self, posterior: Fit) -> None:
+        reference = self.witness or self._fits.get("nuts") or self._fits.get("quadrature") or posterior
+        projected = posterior.approx != reference.approx
+        total = distance(posterior, self.witness) if self.witness else None
+        if total is not None and not total.beyond().any():
+            return
+        bridge = self._settled(reference.approx) if projected else posterior
+        used = ", ".join(str(approx) for approx in posterior.approx.values())
+        if bridge is None:
+            if total is not None:
+                self.findings.add(
+                    f"The posterior under {used} differs from NUTS in {total.describe(total.beyond())}. The field's "
+                    "approximation is the first suspect, since quadrature does not settle without it.",
+                    "projection",
+                    fault=True,
+                )
+            return
+        links = {"projection": distance(posterior, bridge)} if projected else {}
+        links |= {"laplace": distance(bridge, self.witness)} if self.witness else {}
+        for cause, (link, moved) in _culprits(links, must_explain=total is not None).items():
+            self.findings.add(_SENTENCES[cause].format(used=used, where=link.describe(moved)), cause, fault=True)
+
+
+def _culprits(links: dict[str, Distance], must_explain: bool) -> dict[str, tuple[Distance, np.ndarray]]:
+    """The links that are beyond the limits. Two small errors can add up, and then both are named."""
+    for share in (1, 0.5, 0) if must_explain else (1,):
+        moved = {cause: (link, link.beyond(share * SHIFT_LIMIT, share * KS_LIMIT)) for cause, link in links.items()}
+        if found := {cause: pair for cause, pair in moved.items() if pair[1].any()}:
+            return found
+    return {}
+
+
+_SENTENCES = {
+    "projection": (
+        "The field's approximation, {used}, moves {where}: the same quadrature without it gives another answer. "
+        "Raise its rank, or use approx=Exact()."
+    ),
+    "laplace": (
+        "Laplace's method is off in {where}: quadrature and NUTS have the same priors and the same field, and still "
+        "differ. That happens when each latent value rests on little data, such as a few binary outcomes. Use nuts."
+    ),
+}

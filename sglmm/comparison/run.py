@@ -1,0 +1,129 @@
+"""Runs several adapters on one declaration, and reports whether they agree."""
+
+import inspect
+import textwrap
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+import pymc as pm
+
+from sglmm import adapters
+from sglmm.adapters.approx import Approx
+from sglmm.adapters.results.fit import Fit
+from sglmm.comparison.attribution import Attribution, Representation, distance
+from sglmm.errors import InputError, unknown
+
+METHODS: dict[str, Callable[..., Fit]] = {
+    "laplace": adapters.laplace,
+    "quadrature": adapters.quadrature,
+    "nuts": adapters.nuts,
+}
+
+_OPENINGS = {
+    "agree": "The methods agree: no approximation moves a parameter by enough to matter.",
+    "disagree": "The methods disagree.",
+    "inconclusive": "The cross-check is inconclusive.",
+}
+
+
+@dataclass(frozen=True, repr=False)
+class CrossCheck:
+    """The result of `crosscheck`.
+
+    Attributes:
+        table: a row per parameter and method: its summary, then against the reference method the `shift` in
+            standard deviations, the Kolmogorov–Smirnov distance `ks`, and the shift's `mc_error`.
+        verdict: "agree", "disagree" or "inconclusive".
+        causes: why answers differ: any of "priors", "projection" and "laplace".
+        explanation: the verdict in plain words.
+        reference: the method that the others are measured against.
+        fits: each method's `Fit`.
+    """
+
+    table: pd.DataFrame
+    verdict: str
+    causes: set[str]
+    explanation: str
+    reference: str
+    fits: dict[str, Fit]
+
+    @property
+    def agree(self) -> bool:
+        return self.verdict == "agree"
+
+    def __repr__(self) -> str:
+        figures = dict.fromkeys(("estimate", "sd", "lower", "upper"), "{:.4g}".format)
+        formats = figures | {"shift": "{:+.2f}".format, "ks": "{:.2f}".format, "mc_error": "{:.2f}".format}
+        key = f"shift: distance from {self.reference} in its standard deviations; ks: Kolmogorov–Smirnov distance."
+        failed = [f"{name}: {check}" for name, fit in self.fits.items() for check in fit.checks.failed]
+        paragraphs = [f"Verdict: {self.verdict}", *self.explanation.splitlines(), *failed]
+        words = "\n".join(textwrap.fill(paragraph, 100) for paragraph in paragraphs)
+        return f"{self.table.to_string(formatters=formats)}\n{key}\n\n{words}"
+
+
+def crosscheck(
+    model: pm.Model,
+    methods: Sequence[str] = ("laplace", "quadrature", "nuts"),
+    *,
+    seed: int | None = None,
+    approx: Approx = "auto",
+    latent: Sequence[str] | None = None,
+    options: Mapping[str, Mapping[str, Any]] | None = None,
+) -> CrossCheck:
+    """Fit one model in several ways, and say whether the answers agree and why not.
+
+    `approx` goes to every method but `nuts`, which as the witness samples the full model. `options` passes
+    settings to a method, as in `{"nuts": {"draws": 4000}}`.
+    """
+    settings = _settings(methods, options or {}, {"seed": seed, "approx": approx, "latent": latent})
+    fits = {name: METHODS[name](model, **arguments) for name, arguments in settings.items()}
+    posteriors: list[tuple[Representation, Fit | None]] = [(f.approx, f) for n, f in fits.items() if n == "quadrature"]
+
+    def posterior(representation: Representation) -> Fit | None:
+        if all(known != representation for known, _ in posteriors):
+            try:
+                posteriors.append((representation, adapters.quadrature(model, approx=representation, latent=latent)))
+            except InputError:
+                posteriors.append((representation, None))
+        return next(fit for known, fit in posteriors if known == representation)
+
+    attribution = Attribution(fits, posterior)
+    findings = attribution.trace()
+    reference = "nuts" if attribution.witness else next(name for name in ("quadrature", *fits) if name in fits)
+    explanation = "\n".join([_OPENINGS[findings.verdict], *findings.sentences])
+    return CrossCheck(_table(fits, reference), findings.verdict, findings.causes, explanation, reference, fits)
+
+
+def _settings(
+    methods: Sequence[str], options: Mapping[str, Mapping[str, Any]], shared: dict[str, Any]
+) -> dict[str, dict[str, Any]]:
+    """Each method's arguments, checked before any of them runs."""
+    if isinstance(methods, str) or len(set(methods)) < 2:
+        raise InputError("A cross-check needs two or more methods, as in methods=('quadrature', 'nuts').")
+    for name in options:
+        if name not in methods:
+            raise unknown("method in options", name, methods)
+    settings = {}
+    for name in methods:
+        if name not in METHODS:
+            raise unknown("method", name, METHODS)
+        accepted = list(inspect.signature(METHODS[name]).parameters)[1:]
+        for option in options.get(name, {}):
+            if option not in accepted:
+                raise unknown(f"option of {name}", option, accepted)
+        passed = {
+            k: v for k, v in shared.items() if k in accepted and v is not None and (name, k) != ("nuts", "approx")
+        }
+        settings[name] = passed | dict(options.get(name, {}))
+    return settings
+
+
+def _table(fits: dict[str, Fit], reference: str) -> pd.DataFrame:
+    parts = {
+        name: fit.summary().join(distance(fit, fits[reference]).table(), how="inner") for name, fit in fits.items()
+    }
+    parts[reference]["mc_error"] /= 2**0.5  # it was compared with itself
+    order = [(row, name) for row in fits[reference].summary().index for name in fits if row in parts[name].index]
+    return pd.concat(parts, names=["method", "parameter"]).swaplevel().loc[order]

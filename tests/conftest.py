@@ -1,0 +1,14 @@
+import pytest
+from hypothesis import settings
+
+from benchmarks.datasets import DATA
+
+settings.register_profile("quick", max_examples=6, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    if not DATA.is_dir():
+        pytest.skip("the papers' data sets are absent; set SGLMM_DATA to their folder")
+    return DATA
