@@ -46,6 +46,21 @@ class Moran:
         _require_rank(self.rank)
 
 
-type Approximation = Exact | Eigen | Moran
+@dataclass(frozen=True)
+class Mesh:
+    """A Matérn field with ν = 1 or 2 in its sparse SPDE form, on an automatic triangulation.
+
+    `max_edge` is the side of the triangles over the data, in the range's units. By default it is refined
+    until it is short against the fitted range.
+    """
+
+    max_edge: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.max_edge is not None and not (isinstance(self.max_edge, Real) and 0 < self.max_edge < float("inf")):
+            raise InputError(f"max_edge must be a positive length, not {self.max_edge!r}.")
+
+
+type Approximation = Exact | Eigen | Moran | Mesh
 type Choice = Approximation | Literal["auto"]
 type Approx = Choice | Mapping[str, Choice]

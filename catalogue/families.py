@@ -40,6 +40,28 @@ FAMILIES = {
     "binomial": Family(
         "logit", response.counts, lambda eta, trials: (pm.Binomial, {"n": trials, "logit_p": eta}), has_trials=True
     ),
+    "gamma": Family(
+        "log",
+        response.positive,
+        lambda eta, dispersion: (pm.Gamma, {"alpha": dispersion, "beta": dispersion * pt.exp(-eta)}),
+        ("dispersion",),
+    ),
+    "zipoisson": Family(
+        "log",
+        response.counts,
+        lambda eta, zero_prob: (pm.ZeroInflatedPoisson, {"psi": 1 - zero_prob, "mu": pt.exp(eta)}),
+        ("zero_prob",),
+    ),
+    "zibinomial": Family(
+        "logit",
+        response.counts,
+        lambda eta, trials, zero_prob: (
+            pm.ZeroInflatedBinomial,
+            {"psi": 1 - zero_prob, "n": trials, "p": pt.sigmoid(eta)},
+        ),
+        ("zero_prob",),
+        has_trials=True,
+    ),
 }
 
 

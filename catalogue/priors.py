@@ -90,12 +90,12 @@ class Priors:
         if not isinstance(given, Mapping | None):
             raise InputError("priors must be a dict, such as {'sigma': catalogue.pc_sd(1, 0.05)}.")
         self._given = dict(given or {})
-        self._declared: list[str] = []
+        self.declared: list[str] = []
         for name, prior in self._given.items():
             _require_scalar_distribution(name, prior)
 
     def parameter(self, name: str, unit: float = 1.0) -> Any:
-        self._declared.append(name)
+        self.declared.append(name)
         if name not in self._given:
             return pm.modelcontext(None).register_rv(default_prior(name, unit), name)
         _require_support(name, self._given[name])
@@ -104,7 +104,7 @@ class Priors:
 
     def coefficients(self, rows: list[str], design: Floats, centre: float, unit: float) -> Any:
         """`beta`. The default intercept prior holds at the covariates' means, so centring them changes nothing."""
-        self._declared += rows
+        self.declared += rows
         has_intercept = "Intercept" in rows
         means = design.mean(axis=0)
         spread = np.sqrt(np.einsum("ij,ij->j", *[design - means * has_intercept] * 2) / len(design))
@@ -128,8 +128,8 @@ class Priors:
 
     def refuse_unused(self) -> None:
         for name in self._given:
-            if name not in self._declared:
-                raise unknown("parameter in priors", name, self._declared)
+            if name not in self.declared:
+                raise unknown("parameter in priors", name, self.declared)
 
 
 def _require_scalar_distribution(name: str, prior: Any) -> None:

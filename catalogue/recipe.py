@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,14 @@ import pymc as pm
 from sglmm.arrays import Floats, Ints
 from sglmm.catalogue.data.covariates import Covariates
 from sglmm.catalogue.data.formula import Formula
+from sglmm.catalogue.data.levels import Grouping
 from sglmm.catalogue.data.table import Screen, as_table, numbers, require_columns
 from sglmm.catalogue.families import Link
+from sglmm.catalogue.risk_sets import RiskSets
 from sglmm.errors import InputError
+
+if TYPE_CHECKING:
+    from sglmm.catalogue.data.pieces import Pieces
 
 
 @dataclass(frozen=True)
@@ -35,11 +40,43 @@ class Rows:
     covariates: Floats
     placements: dict[str, Placement]
 
+    @staticmethod
+    def joined(first: "Rows", second: "Rows") -> "Rows":
+        """Fitted rows, then others."""
+        placements = {}
+        for name, later in second.placements.items():
+            positions = np.concatenate([first.placements[name].positions, later.positions])
+            points = None if later.points is None else np.pad(later.points, ((len(first), 0), (0, 0)))
+            placements[name] = Placement(positions, points)
+        return Rows(
+            np.hstack([first.offset, second.offset]), np.vstack([first.covariates, second.covariates]), placements
+        )
+
     def __len__(self) -> int:
         return len(self.offset)
 
     def __getitem__(self, rows: slice | Ints) -> "Rows":
         return Rows(self.offset[rows], self.covariates[rows], {k: p[rows] for k, p in self.placements.items()})
+
+
+@dataclass(frozen=True)
+class Aggregation:
+    """An aggregated model's rows are pieces of polygons. `observed` lists the polygons in the likelihood."""
+
+    pieces: "Pieces"
+    table: pd.DataFrame
+    exposure: Floats
+    observed: Ints
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """What survival curves need: the risk sets, each event's time, and each row's stratum."""
+
+    sets: RiskSets
+    times: Floats
+    stratum: Ints
+    grouping: Grouping | None
 
 
 @dataclass
@@ -55,6 +92,9 @@ class Recipe:
     fitted: Rows
     locators: dict[str, Callable[[pd.DataFrame], Placement]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    parameters: list[str] = field(default_factory=list)
+    aggregation: Aggregation | None = None
+    follow_up: FollowUp | None = None
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Recipe":
         return self

@@ -169,9 +169,9 @@ def _numpy_step(node: Apply) -> Step | None:
     scalar_op, dtype = node.op.scalar_op, node.outputs[0].dtype
     special = _ELEMENTWISE.get(type(scalar_op).__name__)
     specification = getattr(scalar_op, "nfunc_spec", None)
-    if special is None and not (specification and specification[1] == len(node.inputs)):
+    plain = _function(specification[0]) if specification and specification[1] == len(node.inputs) else None
+    if (function := special or plain) is None:
         return None
-    function = special or _function(specification[0])
     return lambda *values: [np.asarray(function(*values), dtype=dtype)]
 
 

@@ -31,7 +31,7 @@ def test_matern_matches_a_dense_twin_in_every_family(family):
 
 
 def test_a_field_a_nugget_and_a_group_together():
-    data = twins.point_data(size=50, repeats=2, nugget=0.6, seed=3)
+    data = twins.point_data(size=50, repeats=2, nugget=1.0, seed=4)
     data["g"] = np.arange(100) % 7
     data["y"] = np.random.default_rng(0).poisson((data["y"] + 1) * np.exp(np.sin(data["g"])))
     fit = adapters.laplace(
@@ -49,7 +49,7 @@ def test_a_field_a_nugget_and_a_group_together():
 @pytest.mark.parametrize("kind", ["icar", "proper", "leroux", "bym2"])
 def test_car_matches_a_dense_twin_with_islands_and_components(kind):
     graph = twins.archipelago(8)
-    data = twins.area_data(graph, kind, seed=2)
+    data = twins.area_data(graph, kind, seed=3)
     fit = adapters.laplace(catalogue.car(FORMULA, data, family="poisson", kind=kind, graph=graph))
     assert_is_maximum(fit, twin("poisson", data, lambda p: root_of(twins.car_covariance(graph, kind, *p.iloc[2:]))))
     assert "2 islands" in str(fit)

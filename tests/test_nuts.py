@@ -95,7 +95,8 @@ def test_bym2s_two_parts_integrate_to_the_declared_field(spectral, monkeypatch):
         integral = (
             value + gradient[2:] @ np.linalg.solve(precision, gradient[2:]) / 2 - np.linalg.slogdet(precision)[1] / 2
         )
-        sigma, mixing, _ = (draws[0] for draws in density.values(x[None]).values())
+        named = {variable.name: draws[0] for variable, draws in density.values(x[None]).items()}
+        sigma, mixing = named["sigma"], named["mixing"]
         covariance = twins.car_covariance(graph, "bym2", sigma, mixing) + 0.25 * np.eye(len(data))
         prior = stats.norm.logpdf(np.log(sigma)) + np.log(mixing * (1 - mixing))
         gaps.append(integral - stats.multivariate_normal(cov=covariance).logpdf(data["y"]) - prior)

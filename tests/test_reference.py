@@ -4,9 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import sglmm
+from benchmarks import cases
 from benchmarks.datasets import COVID_FORMULA, INFANT_FORMULA, counties
 from benchmarks.workloads import TOWNS_FORMULA, workload
+from examples import milky_way
 from sglmm import adapters, catalogue
+from sglmm.program import Program
 
 
 def assert_reproduces(fit, coefficients, others, loglik, within=0.02):
@@ -103,3 +107,48 @@ def test_towns100k():
     fit = adapters.laplace(catalogue.glmm(TOWNS_FORMULA, workload("towns100k"), family="bernoulli"))
     assert fit.loglik == pytest.approx(-58500.43, abs=0.02)
     assert fit.checks.ok
+
+
+@pytest.mark.usefixtures("data_folder")
+def test_leukaemia():
+    fit = adapters.quadrature(cases.leukaemia())
+    summary = fit.summary()
+    values, errors = np.array([(0.0316, 0.0022), (0.0605, 0.069), (0.00314, 0.00045), (0.0282, 0.0097)]).T
+    assert np.all(np.abs(summary["estimate"][:4] - values) < 0.1 * errors)
+    np.testing.assert_allclose(summary["sd"][:4], errors, rtol=0.03)
+    assert np.log(summary.loc["sigma", "estimate"]) == pytest.approx(-1.13, abs=0.2)
+    assert np.log(summary.loc["range", "estimate"]) == pytest.approx(3.78, abs=0.3)
+    assert fit.checks.ok
+
+
+@pytest.mark.usefixtures("data_folder")
+def test_madagascar_on_a_mesh_like_the_papers():
+    fit = adapters.quadrature(cases.madagascar(), approx=adapters.Mesh(76))
+    values, errors = np.array([(-3.05, 0.36), (-0.465, 0.187), (0.385, 0.204), (0.203, 0.263)]).T
+    assert np.all(np.abs(fit.summary()["estimate"][:4] - values) < errors)
+    assert not fit.checks["mesh"].ok
+
+
+def test_milky_way(data_folder):
+    clusters = milky_way.read_clusters(data_folder / "milkyway")
+    model = milky_way.declare(clusters, measurement_errors=False)
+    loglik = Program(model.free_RVs, [model["clusters"].sum()])
+    assert loglik(26.0, 0.375, 3.04, 0.4)[0] == pytest.approx(-712.079931, abs=1e-5)
+    fit = adapters.quadrature(model)
+    assert fit.log_evidence == pytest.approx(-706.227, abs=0.02)
+    draws = fit.idata["posterior"].to_dataset().sel(radius=125)
+    expected = {
+        "psi0": (32.89, 2.81, 27.9, 38.9),
+        "gamma": (0.3208, 0.0193, 0.3006, 0.372),
+        "alpha": (3.0087, 0.0087, 3.0002, 3.032),
+        "beta": (0.029, 0.117, -0.21, 0.24),
+        "mass": (0.651, 0.062, 0.54, 0.78),
+    }
+    for name, (mean, sd, *limits) in expected.items():
+        np.testing.assert_allclose([draws[name].mean(), draws[name].std()], [mean, sd], atol=0.1 * sd)
+        np.testing.assert_allclose(draws[name].quantile([0.025, 0.975]), limits, atol=0.2 * sd)
+
+
+def test_milky_way_with_measurement_errors_agrees_with_nuts(data_folder):
+    model = milky_way.declare(milky_way.read_clusters(data_folder / "milkyway"), measurement_errors=True)
+    assert sglmm.crosscheck(model, ("quadrature", "nuts"), seed=1).agree

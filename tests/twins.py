@@ -189,3 +189,19 @@ def family_density(family, data, p):
 
 def trials_of(family):
     return {"trials": "n"} if family in ("binomial", "zibinomial") else {}
+
+
+def laplace_general(expand, mean, root):
+    """Laplace's approximation where `expand` gives a log-likelihood's value, gradient and minus its Hessian."""
+    eye = np.eye(root.shape[1])
+
+    def minus_joint(u):
+        value, gradient, _ = expand(mean + root @ u)
+        return u @ u / 2 - value, u - root.T @ gradient
+
+    def precision(u):
+        return eye + root.T @ expand(mean + root @ u)[2] @ root
+
+    u = optimize.minimize(minus_joint, eye[0] * 0, jac=True, hess=precision, method="trust-exact").x
+    u -= np.linalg.solve(precision(u), minus_joint(u)[1])
+    return -minus_joint(u)[0] - np.linalg.slogdet(precision(u))[1] / 2

@@ -72,5 +72,9 @@ class Block:
         """Starting values for the parameters."""
         return []
 
+    def resolves(self, values: Values) -> bool:
+        """False where the representation says nothing of the model, so that a search should go no further."""
+        return True
+
     def checks(self, values: Values) -> list[Check]:
         return []

@@ -8,22 +8,23 @@ from typing import Any
 import numpy as np
 from pytensor.tensor.random.basic import NormalRV
 
-from sglmm.adapters.approx import Approx, Approximation, Choice, Eigen, Exact, Moran
+from sglmm.adapters.approx import Approx, Approximation, Choice, Eigen, Exact, Mesh, Moran
 from sglmm.adapters.blocks import moran
 from sglmm.adapters.blocks.base import Block
 from sglmm.adapters.blocks.lattice import MoranProjected, Structured, Unstructured
 from sglmm.adapters.blocks.matern import Projected, landmark_count, sites_of
-from sglmm.adapters.blocks.plain import Correlated, Flat, Independent
+from sglmm.adapters.blocks.plain import Bare, Correlated, Flat, Independent, SummingToZero
 from sglmm.adapters.graph.form import Form
 from sglmm.adapters.graph.names import row_names
-from sglmm.adapters.graph.roles import shape_of
-from sglmm.adapters.memory import require_memory
+from sglmm.adapters.graph.roles import is_zero_sum, shape_of
 from sglmm.arrays import Floats, to_dense
+from sglmm.catalogue.data.sites import extent
 from sglmm.catalogue.fields.car import lattice_of
 from sglmm.catalogue.fields.matern import MaternRV
 from sglmm.errors import InputError, listing, unknown
+from sglmm.memory import require_memory
 
-_SUITS_POINTS = (Exact, Eigen)
+_SUITS_POINTS = (Exact, Eigen, Mesh)
 _SUITS_AREAS = (Exact, Moran)
 _COPIES_HELD = 14  # arrays the size of the basis that a fit holds at its peak
 
@@ -51,12 +52,10 @@ def choices_by_field(fields: list[Any], approx: Approx) -> dict[Any, Choice]:
             raise unknown("field in approx=", name, by_name)
         if not suits(by_name[name], choice):
             kind, others = ("a Matérn", _SUITS_POINTS) if is_matern(by_name[name]) else ("a lattice", _SUITS_AREAS)
-            raise InputError(f"{choice} does not suit {name!r}, {kind} field. Use {listing(others_named(others))}.")
+            raise InputError(
+                f"{choice} does not suit {name!r}, {kind} field. Use {listing(cls.__name__ for cls in others)}."
+            )
     return {field: approx.get(field.name, "auto") for field in fields}
-
-
-def others_named(classes: tuple[type, ...]) -> list[str]:
-    return [cls.__name__ for cls in classes]
 
 
 def field_blocks(field: Any, approx: Approximation, form: Form | None) -> tuple[list[Block], Approximation]:
@@ -80,6 +79,8 @@ def field_blocks(field: Any, approx: Approximation, form: Form | None) -> tuple[
 
 def _matern_blocks(field: Any, approx: Approximation) -> tuple[list[Block], Approximation]:
     sites = sites_of(field)
+    if isinstance(approx, Mesh):
+        return _mesh_blocks(field, approx)
     if isinstance(approx, Eigen) and approx.rank > len(sites):
         raise InputError(f"{approx} asks for more vectors than the {len(sites)} distinct sites. Use approx=Exact().")
     width = landmark_count(field, int(approx.rank)) if isinstance(approx, Eigen) else len(sites)
@@ -89,6 +90,25 @@ def _matern_blocks(field: Any, approx: Approximation) -> tuple[list[Block], Appr
         "Use approx='auto', or Eigen with a lower rank.",
     )
     return [Projected.eigen(field, int(approx.rank)) if isinstance(approx, Eigen) else Projected(field, sites)], approx
+
+
+def can_mesh(field: Any) -> bool:
+    return field.owner.op.nu in (1, 2) and sites_of(field).shape[1] == 2
+
+
+def _mesh_blocks(field: Any, approx: Mesh) -> tuple[list[Block], Approximation]:
+    from sglmm.adapters.blocks.mesh import Meshed
+    from sglmm.adapters.blocks.triangulation import vertex_estimate
+
+    sites, edge = sites_of(field), approx.max_edge
+    if not can_mesh(field):
+        found = f"nu={field.owner.op.nu:g} in {sites.shape[1]} dimensions"
+        raise InputError(f"Mesh serves nu=1 and nu=2 in two dimensions, and {field.name!r} has {found}. Use Eigen.")
+    assert edge is not None
+    vertices = vertex_estimate(sites, edge)
+    remedy = f"Raise max_edge, which is in the coordinates' units: the map spans {extent(sites):.3g}."
+    require_memory(20_000 * vertices, f"{approx}, with {vertices:,.0f} vertices,", remedy)
+    return [Meshed(field, edge)], approx
 
 
 def _covariates_at(field: Any, form: Form) -> Floats:
@@ -107,7 +127,11 @@ def plain_blocks(form: Form) -> list[Block]:
     for variable in (*form.split.latent, *form.split.coefficients):
         if variable in form.fields or variable in form.flat:
             continue
-        if isinstance(variable.owner.op, NormalRV):
+        if variable in form.by_density:
+            blocks.append(Bare(variable))
+        elif is_zero_sum(variable):
+            blocks.append(SummingToZero(variable))
+        elif isinstance(variable.owner.op, NormalRV):
             matrices = [t.predictor.loadings[variable].matrix for t in form.terms if variable in t.predictor.loadings]
             is_dense = variable in form.split.coefficients or any(isinstance(m, np.ndarray) for m in matrices)
             blocks.append(Independent(variable, is_dense))

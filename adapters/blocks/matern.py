@@ -4,18 +4,17 @@ from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lstsq
 from scipy.spatial import KDTree
 
 from sglmm.adapters.blocks.base import Block, Values
 from sglmm.adapters.blocks.landmarks import landmarks
 from sglmm.adapters.blocks.projection import Geometry, Projection
-from sglmm.adapters.memory import require_memory
 from sglmm.adapters.results.checks import Check
 from sglmm.arrays import Floats, Matrix, row_dots
 from sglmm.catalogue.data.sites import extent
 from sglmm.catalogue.recipe import Placement
 from sglmm.errors import NumericalError
+from sglmm.memory import require_memory
 
 # Up to this many sites, exact algebra is cheap.
 EXACT_SITES = 500
@@ -57,10 +56,6 @@ class MaternBlock(Block):
         if values[0] < 0:
             raise NumericalError(f"the sigma of {self.variable.name!r} is negative")
         return float(values[0])
-
-    def weights_of(self, values: Values, fields: Floats) -> Floats:
-        """The scaled weights that give these values at the sites, one field in each column."""
-        raise NotImplementedError
 
     def hints(self, unit: float, range_share: float) -> list[float]:
         return [0.7 * unit, range_share * self.extent / 5]
@@ -107,9 +102,6 @@ class Projected(MaternBlock):
 
     def basis_change(self, values: Values, below: Values, above: Values) -> tuple[Floats, float]:
         return self.projection(float(values[1])).slope, float(np.log(above[1] / below[1]))
-
-    def weights_of(self, values: Values, fields: Floats) -> Floats:
-        return lstsq(self.basis(values), fields, cond=1e-9, lapack_driver="gelsy")[0]
 
     def rows(self, values: Values, placement: Placement) -> tuple[Matrix, Floats]:
         projection, new = self.projection(float(values[1])), placement.positions < 0

@@ -4,6 +4,7 @@ from math import prod
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import solve_triangular
 
 from sglmm.adapters.blocks.base import Block, Values
@@ -27,6 +28,26 @@ class Independent(Block):
 
     def hints(self, unit: float, range_share: float) -> list[float]:
         return [unit / 2]
+
+
+class SummingToZero(Independent):
+    def __init__(self, variable: Any) -> None:
+        self._shape = shape_of(variable)
+        Block.__init__(self, variable, self._shape[0], [variable.owner.inputs[2]])
+        self.zero_sums = sp.csr_array(np.ones((1, self.size)))
+
+
+class Bare(Block):
+    """A variable whose prior is among the terms, so the block adds none."""
+
+    def __init__(self, variable: Any) -> None:
+        super().__init__(variable, prod(shape_of(variable)), [])
+
+    def precision(self, values: Values) -> float:
+        return 0.0
+
+    def log_det(self, values: Values) -> float:
+        return self.size * np.log(2 * np.pi)
 
 
 def declared_root(variable: Any) -> Any:

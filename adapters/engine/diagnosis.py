@@ -72,7 +72,7 @@ def coefficient_check(peak: Peak) -> list[Check]:
             "separation",
             not names,
             "Every coefficient has a finite estimate.",
-            f"There is no finite estimate for {listing(names)}: it separates the outcomes, or marks rows with no events.",
+            f"No finite estimate for {listing(names)}: it separates the outcomes or marks rows with no events.",
             "Remove or merge the term, or use quadrature, whose prior keeps it finite.",
         )
     ]

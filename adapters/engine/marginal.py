@@ -1,11 +1,13 @@
 """Laplace's approximation of the density with the latent weights integrated out, and its gradient."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from sglmm.adapters.engine.curvature import pull_back
 from sglmm.adapters.engine.matrices import Symmetric
-from sglmm.adapters.engine.mode import Mode, pull_back
+from sglmm.adapters.engine.mode import Mode
 from sglmm.adapters.engine.system import Setting
 from sglmm.arrays import Floats, compose
 
@@ -63,7 +65,7 @@ class Sensitivity:
         """L(above) − L(below), to first order."""
         system, weights = below.system, self._weights
         sparse, dense = (high - low for low, high in zip(below.prior, above.prior, strict=True))
-        total = 0.5 * (above.log_det - below.log_det)
+        total: Any = 0.5 * (above.log_det - below.log_det)
         if sparse.any() or dense.any():
             total -= (0.5 * weights + self.shift) @ (above.prior_dot(weights) - below.prior_dot(weights))
             total -= 0.5 * (sparse * system.pattern.multiplicity) @ self.covariance.sparse
@@ -104,7 +106,7 @@ class _TermSensitivity:
     def change(self, below: Setting, above: Setting) -> float:
         index, system = self._index, below.system
         linear = system.predictors[index]
-        total = float(self._by_scale @ (linear.scale(above) - linear.scale(below)))
+        total: Any = float(self._by_scale @ (linear.scale(above) - linear.scale(below)))
         if above.offsets[index] is not below.offsets[index]:
             total += float(self._by_eta @ (above.offsets[index] - below.offsets[index]))
         if not all(map(np.array_equal, below.parameters[index], above.parameters[index])):

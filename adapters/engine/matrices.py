@@ -21,8 +21,20 @@ class Symmetric:
     cross: Floats
     dense: Floats
 
+    @classmethod
+    def of(cls, pattern: Pattern, matrix: Floats) -> "Symmetric":
+        split = pattern.size
+        return cls(pattern, pattern.values(matrix), matrix[:split, split:], matrix[split:, split:])
+
+    def to_dense(self) -> Floats:
+        return np.block([[self.pattern.matrix(self.sparse).toarray(), self.cross], [self.cross.T, self.dense]])
+
     def __add__(self, other: "Symmetric") -> "Symmetric":
         return Symmetric(self.pattern, self.sparse + other.sparse, self.cross + other.cross, self.dense + other.dense)
+
+    def towards(self, other: "Symmetric", share: float) -> "Symmetric":
+        pairs = ((self.sparse, other.sparse), (self.cross, other.cross), (self.dense, other.dense))
+        return Symmetric(self.pattern, *((1 - share) * own + share * theirs for own, theirs in pairs))
 
     def scaled(self, scale: Floats) -> "Symmetric":
         """diag(scale) · self · diag(scale)."""
@@ -123,11 +135,15 @@ class Design:
             covariance.sparse * covariance.pattern.multiplicity
         )
 
-    def row_covariances(self, covariance: Symmetric, other: "Design") -> Floats:
-        """diag(AΣBᵀ), for a design B whose rows meet those of A within the pattern."""
-        sparse = ((self.sparse @ covariance.pattern.matrix(covariance.sparse)) * other.sparse).sum(axis=1)
-        dense = row_dots(self.with_dense_weights(covariance), other.dense)
-        return sparse + dense + row_dots(other.sparse @ covariance.cross, self.dense)
+    def covariances_with(self, covariance: Symmetric, other: "Design", partner: Ints) -> Floats:
+        """aᵢᵀΣb, where b is row `partner[i]` of the other design and meets aᵢ within the pattern."""
+        total = row_dots(self.dense, other.with_dense_weights(covariance)[partner])
+        if self.sparse.nnz:
+            rows, cols = self.sparse.tocoo().coords
+            to_sparse = sp.csr_array(other.sparse @ covariance.pattern.matrix(covariance.sparse)).sorted_indices()
+            total += np.bincount(rows, self.sparse.data * to_sparse[partner[rows], cols], len(total))
+            total += row_dots(self.sparse @ covariance.cross, other.dense[partner])
+        return total
 
     def pair_covariances(self, covariance: Symmetric, rows: Ints, cols: Ints) -> Floats:
         """The entries of AΣAᵀ at (rows, cols)."""

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sglmm.adapters.engine.matrices import Precision, Symmetric
+from sglmm.adapters.engine.curvature import Curvature, pull_back
+from sglmm.adapters.engine.matrices import Precision
+from sglmm.adapters.engine.ridge import follow_ridge
 from sglmm.adapters.engine.system import Setting
 from sglmm.adapters.likelihoods.base import Expansion
 from sglmm.arrays import Floats
@@ -13,7 +15,7 @@ from sglmm.errors import NumericalError, ZeroDensityError
 # Squared distances from the mode, in posterior standard deviations.
 _CONVERGED = 1e-12
 _QUADRATIC = 1e-4
-_MOST_FACTORISATIONS = 100
+_MOST_FACTORISATIONS = 60
 
 
 class Point:
@@ -23,10 +25,10 @@ class Point:
         self.setting, self.weights, self.tilt = setting, weights, tilt
         self.etas = [predictor(weights) for predictor in setting.predictors]
         self.expansions = _expand(setting, self.etas)
-        pull = setting.prior_dot(weights)
-        self.log_joint = sum(expansion.value for expansion in self.expansions) - 0.5 * float(weights @ pull)
-        self.value = self.log_joint + float(tilt @ weights)
         with np.errstate(all="ignore"):
+            pull = setting.prior_dot(weights)
+            self.log_joint = sum(expansion.value for expansion in self.expansions) - 0.5 * float(weights @ pull)
+            self.value = self.log_joint + float(tilt @ weights)
             self.gradient = tilt - pull + pull_back(setting, [e.gradient for e in self.expansions])
         if not (np.isfinite(self.value) and np.isfinite(self.gradient).all()):
             self.value = -np.inf
@@ -38,41 +40,6 @@ class Point:
 def _expand(setting: Setting, etas: list[Floats]) -> list[Expansion]:
     triples = zip(setting.system.form.terms, etas, setting.parameters, strict=True)
     return [term.likelihood.expand(eta, parameters) for term, eta, parameters in triples]
-
-
-def pull_back(setting: Setting, vectors: list[Floats]) -> Floats:
-    """Σ Aᵀv over the terms."""
-    total = np.zeros(setting.system.size)
-    for predictor, vector in zip(setting.predictors, vectors, strict=True):
-        total += predictor.scale * predictor.design.transposed_dot(vector)
-    return total
-
-
-class Curvature:
-    """H = Q + Σ AᵀWA, factorised. Where H is not positive definite, `is_damped` and H is inflated."""
-
-    def __init__(self, setting: Setting, expansions: list[Expansion]) -> None:
-        pairs = zip(setting.predictors, expansions, strict=True)
-        with np.errstate(all="ignore"):
-            self.grams = [expansion.gram(predictor.design) for predictor, expansion in pairs]
-            first, *rest = (gram.scaled(p.scale) for gram, p in zip(self.grams, setting.predictors, strict=True))
-            matrix = sum(rest, first).plus(*setting.prior)
-        for damping in (0, 1e-6, 1e-3, 1e-1, 1, 2, 10, 1e3, 1e6):
-            try:
-                self.precision = Precision(_damped(matrix, damping) if damping else matrix, setting.system.zero_sums)
-            except NumericalError:
-                continue
-            self.is_damped = damping > 0
-            return
-        raise NumericalError("the curvature in the latent variables is not finite")
-
-
-def _damped(matrix: Symmetric, damping: float) -> Symmetric:
-    diagonal = np.abs(matrix.diagonal())
-    head, tail = np.split(damping * (diagonal + 1e-8 * diagonal.max()), [matrix.pattern.size])
-    sparse = np.zeros(len(matrix.pattern))
-    sparse[matrix.pattern.diagonal] = head
-    return matrix.plus(sparse, tail)
 
 
 @dataclass(frozen=True)
@@ -111,43 +78,56 @@ def find_mode(setting: Setting, tilt: Floats, near: Mode | None = None) -> Mode:
 
 
 def _descend(point: Point, precision: Precision) -> tuple[Point, float]:
-    """Steps on one factorisation for as long as each gains a digit: they cost far less than a new one.
+    """Steps on one factorisation for as long as they shrink fast: they cost far less than a new one.
 
     Returns the last point and its squared distance from the mode.
     """
     previous = np.inf
-    while True:
+    for _ in range(30):
         step = precision.solve(point.gradient)
         decrement = float(step @ point.gradient)
         # Rounding in the predictors puts a floor under the distance that can be reached.
-        if decrement < _CONVERGED * max(1, 1e-4 * abs(point.value)) or not decrement < previous / 10:
-            return point, decrement
-        for length in 0.5 ** np.arange(40):
-            trial = point.moved(length * step)
-            if trial.value > point.value or (decrement < _QUADRATIC and trial.value > -np.inf):
-                break
-        else:
-            return point, decrement
-        point, previous = trial, decrement if length == 1 else 0
+        if decrement < _CONVERGED * max(1, 1e-4 * abs(point.value)) or not decrement < previous / 6:
+            break
+        if (better := _step(point, step, trusted=decrement < _QUADRATIC)) is None:
+            break
+        point, previous = better, decrement
+    return point, decrement
+
+
+def _step(point: Point, step: Floats, trusted: bool) -> Point | None:
+    for length in 0.5 ** np.arange(30):
+        if (trial := point.moved(length * step)).value > (-np.inf if trusted else point.value):
+            return trial
+    return None
 
 
 def _start(setting: Setting, tilt: Floats, near: Mode | None, reuse: bool) -> tuple[Point, Curvature | None]:
     """One step of iteratively reweighted least squares from known predictors, which needs no old basis."""
-    if near is not None and reuse and _is_close(setting, near.setting):
+    has_ridge = any(term.likelihood.has_ridge for term in setting.system.form.terms)
+    if near is not None and reuse and not has_ridge and _is_close(setting, near.setting):
         point = Point(setting, near.point.weights, tilt)
         if point.value > -np.inf:
             return point, near.curvature
     if near is not None:
         etas = near.point.etas
     else:
-        guesses = [term.likelihood.guess() for term in setting.system.form.terms]
+        guesses = [t.likelihood.guess(c) for t, c in zip(setting.system.form.terms, setting.offsets, strict=True)]
         etas = [offset if guess is None else guess for guess, offset in zip(guesses, setting.offsets, strict=True)]
     expansions = _expand(setting, etas)
     if all(np.isfinite(expansion.value) for expansion in expansions):
         curvature = Curvature(setting, expansions)
+        if curvature.is_damped:
+            expansions = [expansion.convex() for expansion in expansions]
+            curvature = Curvature(setting, expansions)
         triples = zip(expansions, etas, setting.offsets, strict=True)
         working = [expansion.gradient + expansion.dot(eta - offset) for expansion, eta, offset in triples]
         point = Point(setting, curvature.precision.solve(tilt + pull_back(setting, working)), tilt)
+        if has_ridge:
+            with np.errstate(all="ignore"):
+                along = Point(setting, follow_ridge(setting, tilt, point.weights, expansions, etas, curvature), tilt)
+            if along.value > point.value:
+                return along, None
         if point.value > -np.inf and not curvature.is_damped:
             return point, curvature
     point = Point(setting, np.zeros(setting.system.size), tilt)

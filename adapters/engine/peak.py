@@ -91,7 +91,7 @@ class Peak:
     @property
     def distance(self) -> float:
         """How far a Newton step would still go, in standard errors."""
-        return float(np.sqrt(max(self.probe.gradient @ self.covariance @ self.probe.gradient, 0)))
+        return float(np.sqrt(np.abs(self.probe.gradient @ self.covariance @ self.probe.gradient)))
 
     @cached_property
     def joint_covariance(self) -> Floats:

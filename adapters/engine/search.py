@@ -1,6 +1,6 @@
 """The outer search: quasi-Newton ascent of the marginal density, and its curvature at the top."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,6 +17,7 @@ TOLERANCE = 1e-6  # squared distance from the maximum, in standard errors
 _LONGEST_STEP = 1.5  # on a log or logit scale; a longer one can land on the plateau of a vanishing variance
 _REACH = 20.0
 _MOST_STEPS = 200
+_MOST_SETBACKS = 4  # steps cut to almost nothing: the density has an edge or a spike, and more would not help
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,10 @@ class Probe:
     def at(self, x: Floats) -> "Probe":
         """The probe at another point, started from this one's mode."""
         return self.surface.probe(x, self.marginal.mode)
+
+    def under(self, system: System) -> "Probe":
+        """The probe at the same point, with the fields represented in another way."""
+        return Surface(system, self.surface.tilt_root, self.surface.centre).probe(self.x, self.marginal.mode)
 
 
 class Surface:
@@ -88,7 +93,11 @@ def _starts(theta: Floats) -> Iterator[Floats]:
 
 
 def climb(
-    probe: Probe, inverse: Floats | None = None, free: Mask | None = None, tolerance: float = TOLERANCE
+    probe: Probe,
+    inverse: Floats | None = None,
+    free: Mask | None = None,
+    tolerance: float = TOLERANCE,
+    until: Callable[[Probe], bool] = lambda probe: False,
 ) -> tuple[Probe, Floats]:
     """BFGS over the `free` coordinates. Returns the top and the estimate of the inverse curvature.
 
@@ -99,17 +108,21 @@ def climb(
     if inverse is None:
         is_theta = np.arange(len(probe.x)) < surface.hyper.size
         inverse = np.diag(1 / np.where(is_theta, np.maximum(2 * np.abs(probe.gradient), 4), 1))
+    setbacks = 0
     for count in range(_MOST_STEPS):
         report(count, None)
         gradient = probe.gradient
         blocked = ((probe.x <= surface.lowest) & (gradient < 0)) | ((probe.x >= surface.highest) & (gradient > 0))
         moving = free & ~blocked
         step = moving * (inverse @ (moving * gradient))
-        if step @ gradient < tolerance:
+        if step @ gradient < tolerance or until(probe) or setbacks > _MOST_SETBACKS:
+            break
+        if count and not all(block.resolves(values) for block, values in probe.marginal.setting.values.items()):
             break
         step /= max(1, np.abs(step[surface.is_bounded]).max(initial=0) / _LONGEST_STEP)
         if (better := _line_search(probe, step)) is None:
             break
+        setbacks += bool(np.abs(better.x - probe.x).max() < 0.05 * np.abs(step).max())
         moved, fall = better.x - probe.x, moving * (gradient - better.gradient)
         if (bend := moved @ fall) > 1e-12:
             shear = np.eye(len(moved)) - np.outer(moved, fall) / bend
@@ -121,7 +134,7 @@ def climb(
 
 
 def _line_search(probe: Probe, step: Floats) -> Probe | None:
-    slope, length = step @ probe.gradient, 1.0
+    slope, length = float(step @ probe.gradient), 1.0
     for _ in range(12):
         try:
             trial = probe.at(np.clip(probe.x + length * step, probe.surface.lowest, probe.surface.highest))

@@ -35,7 +35,7 @@ class System:
         self.dense_blocks = [block for block in self.blocks if block.is_dense]
         self.size, self.sparse_size = int(bounds[-1]), sum(block.size for block in self.sparse_blocks)
         self.held = sum(b.size for b in self.blocks if isinstance(b, Flat)) if form.target == "ml" else 0
-        self.zero_sums = sp.csr_array(sp.block_diag([(np.empty((0, 0))), *(b.zero_sums for b in self.sparse_blocks)]))
+        self.zero_sums = sp.block_diag([sp.csr_array((0, 0)), *(b.zero_sums for b in self.sparse_blocks)], "csr")
         self.block_programs = {block: form.program(block.parameters) for block in self.blocks}
         self.term_programs = [form.program(term.parameters) for term in form.terms]
         self._readouts: dict[Any, LinearMap | None] = {}
@@ -56,7 +56,7 @@ class System:
         """Any expression of the model as a function of the weights, if it is linear in them."""
         if expression not in self._readouts:
             linear = self.form.linear(expression)
-            self._readouts[expression] = linear and LinearMap(self, linear)
+            self._readouts[expression] = LinearMap(self, linear) if linear else None
         return self._readouts[expression]
 
     def coefficient_maps(self, setting: "Setting") -> list["Affine"]:

@@ -12,9 +12,11 @@ from pytensor.graph import Apply
 from pytensor.sparse.math import Dot as SparseDot
 from pytensor.sparse.math import StructuredDot
 from pytensor.tensor.basic import Join, MakeVector
+from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Sum
+from pytensor.tensor.subtensor import AdvancedIncSubtensor, AdvancedSubtensor, IncSubtensor, Subtensor
 
-from sglmm.adapters.graph.nodes import is_product, parents, rearranges, scalar_name
+from sglmm.adapters.graph.nodes import is_product, parents, rearranges, scalar_name, upstream
 from sglmm.arrays import Floats, Ints, Matrix, compose, identity, scale_rows, selection, to_dense
 from sglmm.program import step_of
 
@@ -57,6 +59,19 @@ class AffineReader:
 
     def is_constant(self, expression: Any) -> bool:
         return not any(v in self.gaussians or v in self._hyper for v in parents([expression], self._stops))
+
+    def has_hyper(self, expression: Any) -> bool:
+        return not self._hyper.isdisjoint(parents([expression], self._stops))
+
+    def nonlinear_parts(self, expression: Any) -> list[Any]:
+        """The parts of an expression that are not affine, itself included."""
+        return [v for v in upstream([expression], self._stops) if self.linear(v) is None]
+
+    def treating_as_gaussian(self, expression: Any) -> "AffineReader":
+        """A reader for which this expression is one more variable, of mean zero."""
+        means = {v: self._givens[v] for v in self.gaussians} | {expression: pt.zeros(self.shape(expression), "float64")}
+        data = {v: value for v, value in self._givens.items() if v not in self.gaussians}
+        return AffineReader(means, {v: self._values[v] for v in self._hyper}, data)
 
     def value(self, expression: Any) -> Any:
         """The value with each Gaussian variable at its mean."""
@@ -111,6 +126,8 @@ class AffineReader:
             return _add([own, self._loadings(self._givens[expression])])
         if not self.is_random(expression):
             return {}
+        if not expression.dtype.startswith("float"):
+            raise _NotAffineError
         node = expression.owner
         if rearranges(node):
             return self._rearranged(node, [0])
@@ -118,6 +135,11 @@ class AffineReader:
             return self._rearranged(node, [i for i, v in enumerate(node.inputs) if v.dtype.startswith("float")])
         if is_product(node) or isinstance(node.op, SparseDot | StructuredDot):
             return self._product(node)
+        if isinstance(node.op, IncSubtensor | AdvancedIncSubtensor):
+            return self._rearranged(node, [0, 1]) if node.op.set_instead_of_inc else self._incremented(node)
+        if isinstance(node.op, CumOp) and node.op.mode == "add" and node.inputs[0].ndim == 1:
+            running = sp.csr_array(np.tri(self.shape(expression)[0]))
+            return _mapped(self._loadings(node.inputs[0]), lambda matrix: compose(running, matrix))
         if isinstance(node.op, Sum):
             return self._summed(node)
         return self._elementwise(node)
@@ -192,6 +214,18 @@ class AffineReader:
             pair = (constant, identity(copies)) if on_left else (identity(copies), constant)
             constant = sp.csr_array(sp.kron(*pair))
         return _mapped(self._loadings(random), lambda matrix: compose(constant, matrix))
+
+    def _incremented(self, node: Apply) -> Loadings:
+        base, increment, *indices = node.inputs
+        shape = self.shape(base)
+        reading = Subtensor if isinstance(node.op, IncSubtensor) else AdvancedSubtensor
+        lookup = reading(node.op.idx_list).make_node(base.type(), *indices)
+        targets = step_of(lookup)(np.arange(prod(shape)).reshape(shape), *map(self.value, indices))[0]
+        if getattr(node.op, "ignore_duplicates", False):
+            raise _NotAffineError
+        adder = sp.csr_array(selection(np.ravel(targets), prod(shape)).T)
+        added = _mapped(self._broadcast(increment, np.shape(targets)), lambda matrix: compose(adder, matrix))
+        return _add([self._loadings(base), added])
 
     def _summed(self, node: Apply) -> Loadings:
         shape = self.shape(node.inputs[0])

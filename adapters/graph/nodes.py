@@ -62,9 +62,9 @@ def parents(variables: Iterable[Variable], among: Collection[Variable]) -> list[
     return [variable for variable in upstream(variables, among) if variable in among]
 
 
-def substituted(outputs: list[Any], swaps: Mapping[Any, Any]) -> list[Any]:
+def substituted(outputs: list[Any], swaps: Mapping[Any, Any], keep: Collection[Any] = ()) -> list[Any]:
     """`outputs` with each key replaced, inside the replacements too, and shared variables made constant."""
-    done: dict[Any, Any] = {}
+    done: dict[Any, Any] = {variable: variable for variable in keep}
 
     def rebuild(variable: Any) -> Any:
         if variable not in done:

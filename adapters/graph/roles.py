@@ -9,12 +9,15 @@ from typing import Any
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.continuous import FlatRV
+from pymc.distributions.multivariate import ZeroSumNormalRV
 from pytensor.graph import Apply, Variable
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
+from pytensor.tensor.sharedvar import TensorSharedVariable
 from pytensor.tensor.subtensor import AdvancedSubtensor
 
 from sglmm.adapters.graph.nodes import is_product, parents, rearranges, scalar_name, upstream, value_inputs
 from sglmm.catalogue.fields.base import FieldRV
+from sglmm.catalogue.recipe import recipe_of
 from sglmm.errors import InputError, listing, unknown
 from sglmm.program import evaluate
 
@@ -46,6 +49,12 @@ def shape_of(variable: Any) -> tuple[int, ...]:
     return static if None not in static else tuple(int(n) for n in evaluate(pt.as_tensor(tuple(variable.shape))))
 
 
+def known_values(model: pm.Model) -> dict[Any, Any]:
+    """The observations, and named data as it stands now, so that a later `set_value` cannot reach a fit."""
+    frozen = {v: pt.constant(v.get_value()) for v in model.data_vars if isinstance(v, TensorSharedVariable)}
+    return frozen | {v: model.rvs_to_values[v] for v in model.observed_RVs}
+
+
 def is_field(variable: Any) -> bool:
     return isinstance(variable.owner.op, FieldRV)
 
@@ -59,13 +68,17 @@ def is_gaussian(model: pm.Model, variable: Any) -> bool:
     )
 
 
+def is_zero_sum(variable: Any) -> bool:
+    return isinstance(variable.owner.op, ZeroSumNormalRV) and variable.ndim == 1
+
+
 def is_flat(variable: Any) -> bool:
     return isinstance(variable.owner.op, FlatRV)
 
 
 def spread_inputs(model: pm.Model, variable: Any) -> list[Any]:
     """A variable's parameters, without the mean if it is Gaussian."""
-    has_mean = is_gaussian(model, variable) and not is_field(variable)
+    has_mean = isinstance(variable.owner.op, NormalRV | MvNormalRV) and model.rvs_to_transforms[variable] is None
     return list(variable.owner.inputs[3:] if has_mean else variable.owner.inputs)
 
 
@@ -78,6 +91,9 @@ def split_variables(model: pm.Model, latent: Sequence[str] | None) -> Split:
     if not free:
         raise InputError("The model has nothing to fit: no free variable reaches an observed variable or a Potential.")
     hyper = usage.hyperparameters(free)
+    if recipe := recipe_of(model):
+        # An edit reorders a model's variables, and should not reorder its summary.
+        hyper.sort(key=lambda v: [*recipe.parameters, v.name].index(v.name))
     rest = [v for v in free if v not in hyper]
     random = [v for v in rest if is_field(v) or usage.has_estimated_scale(v, hyper)]
     doubtful = [v for v in rest if v not in random and usage.looks_random(v, alone=not random)]
@@ -123,7 +139,7 @@ class _Usage:
                 continue
             if variable in spreads:
                 found.append(variable)
-            elif size > 1 and parents(spread_inputs(model, variable), self._free):
+            elif size > 1 and self.has_estimated_scale(variable, list(self._free - {variable}), own_only=True):
                 continue
             elif size <= FEW and (model.rvs_to_transforms[variable] is not None or self._acts_on_others(variable)):
                 found.append(variable)
@@ -159,11 +175,11 @@ class _Usage:
         """Whether the expression is used by more than potentials."""
         return variable in set(upstream(self._model.observed_RVs, ())) or not self._model.observed_RVs
 
-    def has_estimated_scale(self, variable: Any, hyper: list[Any]) -> bool:
+    def has_estimated_scale(self, variable: Any, hyper: list[Any], own_only: bool = False) -> bool:
         if prod(shape_of(variable)) == 1:
             return False
         scales = spread_inputs(self._model, variable)
-        for view in self._views(variable, through_sums=True):
+        for view in [] if own_only else self._views(variable, through_sums=True):
             for node in self._clients[view]:
                 if scalar_name(node.outputs[0]) in ("Mul", "TrueDiv") or is_product(node):
                     scales += [source for source in node.inputs if source is not view]

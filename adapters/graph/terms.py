@@ -12,10 +12,12 @@ from pymc.distributions.mixture import MixtureRV
 from pytensor.tensor.random import basic as rvs
 
 from sglmm.adapters.graph.affine import AffineReader, Linear, stacked
+from sglmm.adapters.graph.extended import partial_likelihood, summed_poisson
 from sglmm.adapters.graph.nodes import rearranges, scalar_name, upstream, value_inputs
+from sglmm.adapters.graph.quadratic import own_density
 from sglmm.adapters.likelihoods import pointwise
 from sglmm.adapters.likelihoods.base import Likelihood
-from sglmm.errors import InputError
+from sglmm.catalogue.counts import RealPoissonRV
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ def _match(variable: Any, reader: AffineReader) -> _Match | None:
     match node.op:
         case rvs.NormalRV():
             return _Match(pointwise.Gaussian, arguments[0], parameters=(arguments[1],))
-        case rvs.PoissonRV():
+        case rvs.PoissonRV() | RealPoissonRV():
             return _Match(pointwise.Poisson, reader.logarithm(arguments[0]))
         case rvs.BernoulliRV():
             return _Match(pointwise.Binomial, _logit(arguments[0]))
@@ -62,7 +64,7 @@ def _match(variable: Any, reader: AffineReader) -> _Match | None:
             shape = arguments[0].astype("float64")
             return _Match(pointwise.Gamma, pt.log(shape) + log_scale, parameters=(shape,))
         case MixtureRV() if len(arguments) == 2 and isinstance(arguments[0].owner.op, DiracDeltaRV):
-            return _zero_inflated(node.inputs[1], *arguments, reader=reader)
+            return _zero_inflated(node.inputs[1], arguments[0], arguments[1], reader)
     return None
 
 
@@ -110,11 +112,6 @@ def automatic_term(name: str, density: Any, reader: AffineReader, hyper: list[An
         linear = reader.linear(expression)
         if linear is not None and all(loading.multiplier is None for loading in linear.loadings.values()):
             pieces[expression] = linear
-        elif expression in reader.gaussians:
-            raise InputError(
-                f"The mean of {expression.name!r} is not linear in the other Gaussian variables, as {name!r} "
-                "needs. Declare it with mean zero and add the mean afterwards, or use adapters.nuts."
-            )
         else:
             stack += value_inputs(expression.owner)
     # A Gaussian variable may still lend the density its shape.
@@ -128,12 +125,25 @@ def automatic_term(name: str, density: Any, reader: AffineReader, hyper: list[An
     return Term(name, predictor, likelihood, used)
 
 
-def read_terms(model: pm.Model, reader: AffineReader, hyper: list[Any]) -> list[Term]:
-    data = {v: model.rvs_to_values[v] for v in model.observed_RVs}
+def read_terms(
+    model: pm.Model, reader: AffineReader, hyper: list[Any], known: dict[Any, Any], by_density: list[Any]
+) -> list[Term]:
+    """The observed variables, the potentials, and the priors of the latent variables in `by_density`."""
     terms = []
-    for variable, observed in data.items():
-        term = _closed_form(variable, observed, reader)
+    for variable in model.observed_RVs:
+        observed = known[variable]
+        if term := _closed_form(variable, observed, reader):
+            terms.append(term)
+        elif found := summed_poisson(variable, observed, reader):
+            terms.append(Term(variable.name, *found, []))
+        else:
+            density = pm.logp(variable, observed, warn_rvs=False)
+            terms.append(automatic_term(variable.name, density, reader, hyper, known))
+    for potential in model.potentials:
+        found = partial_likelihood(potential, reader)
         terms.append(
-            term or automatic_term(variable.name, pm.logp(variable, observed, warn_rvs=False), reader, hyper, data)
+            Term(potential.name, *found, [])
+            if found
+            else automatic_term(potential.name, potential, reader, hyper, known)
         )
-    return terms + [automatic_term(p.name, p, reader, hyper, data) for p in model.potentials]
+    return terms + [automatic_term(v.name, own_density(model, v), reader, hyper, known) for v in by_density]

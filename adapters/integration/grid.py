@@ -3,7 +3,7 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.special import logsumexp, ndtr
+from scipy.special import logsumexp, ndtr, ndtri
 
 from sglmm.adapters.engine.peak import Peak
 from sglmm.adapters.engine.search import Probe
@@ -26,6 +26,7 @@ class Grid:
         self.rule, self._warp, self._system = rule, warp, peak.system
         thetas, log_dets = warp(rule.nodes)
         # What is left of the posterior density of z once the standard normal's is divided out.
+        self._log_dets = log_dets
         self._ratios = log_dets + 0.5 * (np.square(rule.nodes) + np.log(2 * np.pi)).sum(axis=1)
         typical = (
             peak.probe.value + warp(np.zeros((1, peak.hyper.size)))[1][0] + 0.5 * peak.hyper.size * np.log(2 * np.pi)
@@ -67,9 +68,12 @@ class Grid:
     def _fine(self) -> tuple[Floats, Floats, Floats]:
         """Many values of z and θ, weighted by the density interpolated between the nodes."""
         z, weights = normal_points(self.rule.nodes.shape[1], _FINE_POINTS, 1.25)
-        roots = self.rule.interpolate(np.exp((self._ratios - self.log_evidence) / _POWER), z)
-        weights = weights * np.maximum(roots, 0) ** _POWER
-        return z, self._warp(z)[0], weights / weights.sum()
+        thetas, log_dets = self._warp(z)
+        # The warp's Jacobian is known everywhere, so only the rest is interpolated.
+        rest = self._ratios - self._log_dets
+        roots = self.rule.interpolate(np.exp((rest - rest[self.weights.argmax()]) / _POWER), z)
+        weights = weights * np.maximum(roots, 0) ** _POWER * np.exp(log_dets - log_dets.max())
+        return z, thetas, weights / weights.sum()
 
     def _quantiles(self, values: Floats) -> Floats:
         weights, quantiles = self._fine[2], np.empty((len(LEVELS), values.shape[1]))
@@ -107,13 +111,13 @@ class Grid:
         return self._unconstrained.estimate[len(self._coefficients[1]) :]
 
     def change_from(self, other: "Grid") -> float:
-        """The largest change of a median in sd units, or a third of that of a 95% limit, or of the log evidence."""
-        new, old = self._unconstrained, other._unconstrained
-        spread = np.where(new.spread > 0, new.spread, 1)
-        changes = [
-            np.abs(new.at(level) - old.at(level)) / spread / by for level, by in ((0.5, 1), (0.025, 3), (0.975, 3))
-        ]
-        return float(max(np.max(changes, initial=0), abs(self.log_evidence - other.log_evidence)))
+        """The largest move of a median, or a third of that of a 95% limit, as a normal score; or of the log evidence."""
+        new, old, levels = self._unconstrained, other._unconstrained, np.array([0.025, 0.5, 0.975])
+        changes = [abs(self.log_evidence - other.log_evidence)]
+        for j in np.flatnonzero(new.spread > 0):
+            reached = np.interp([old.at(level)[j] for level in levels], new.quantiles[:, j], LEVELS)
+            changes += list(np.abs(ndtri(reached) - ndtri(levels)) / (3, 1, 3))
+        return float(max(changes))
 
     def draw(self, rng: np.random.Generator, count: int) -> Outer:
         """θ from the smooth posterior, each with the node whose latent variables go with it."""

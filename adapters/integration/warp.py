@@ -84,7 +84,7 @@ def _follow(peak: Peak, axis: Floats) -> tuple[Floats, Floats]:
             step /= 2.5
             continue
         # On a shelf or a second hill the density does not fall. The map must still go on rising.
-        rise, probe = max(rise, 0.3), trial
+        rise, probe = max(rise, 0.7), trial
         scores.append(scores[-1] + rise)
         distances.append(distances[-1] + step)
         step *= np.clip(1.2 / rise, 0.4, 2)

@@ -15,6 +15,10 @@ class Expansion(ABC):
     value: float
     gradient: Floats
 
+    def convex(self) -> "Expansion":
+        """The same with W made positive semi-definite, if there is a cheap way. It serves far from the mode."""
+        return self
+
     @abstractmethod
     def dot(self, vectors: Floats) -> Floats:
         """W · vectors."""
@@ -42,15 +46,21 @@ class Expansion(ABC):
 
 class Likelihood(ABC):
     is_quadratic = False
+    keeps_sparsity = True
+    has_ridge = False  # see `engine.ridge`
+    observations: int | None = None  # if there is not one for each predictor
 
     @abstractmethod
     def expand(self, eta: Floats, parameters: list[Floats]) -> Expansion: ...
+
+    def tracker(self, parameters: list[Floats], anchor: Expansion, eta: Floats) -> "Tracker":
+        return Tracker(self, parameters, eta)
 
     def fill(self, reach: sp.csr_array) -> sp.csr_array:
         """Where ZᵀWZ can be non-zero, given where Z is."""
         return sp.csr_array(reach.T @ reach)
 
-    def guess(self) -> Floats | None:
+    def guess(self, offset: Floats) -> Floats | None:
         """A predictor that fits the data closely, from which Newton's method can start."""
         return None
 
@@ -61,3 +71,20 @@ class Likelihood(ABC):
     def hints(self, unit: float) -> list[float]:
         """Starting values for the parameters."""
         return []
+
+
+class Tracker:
+    """Follows a term's predictor along a ridge. Most likelihoods have none, and are simply evaluated."""
+
+    def __init__(self, likelihood: Likelihood, parameters: list[Floats], eta: Floats) -> None:
+        self._likelihood, self._parameters, self.eta = likelihood, parameters, eta
+
+    def advance(self, change: Floats) -> None:
+        self.eta = self.eta + change
+
+    def gradient(self) -> Floats:
+        return self.reanchor().gradient
+
+    def reanchor(self) -> Expansion:
+        """The expansion on which to factorise afresh."""
+        return self._likelihood.expand(self.eta, self._parameters)

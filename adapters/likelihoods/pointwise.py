@@ -2,8 +2,9 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.special import betaln, expit, gammaln
@@ -24,6 +25,9 @@ class Diagonal(Expansion):
 
     def __post_init__(self) -> None:
         self.value = float(self.densities.sum())
+
+    def convex(self) -> "Diagonal":
+        return replace(self, weight=np.abs(self.weight))
 
     def dot(self, vectors: Floats) -> Floats:
         return scale_rows(vectors, self.weight)
@@ -73,7 +77,7 @@ class Gaussian(Pointwise):
         densities = -0.5 * (weight * residual**2 + np.log(2 * np.pi)) - np.log(sd, dtype=float)
         return Diagonal(densities, weight * residual, weight, lambda: np.zeros_like(eta))
 
-    def guess(self) -> Floats:
+    def guess(self, offset: Floats) -> Floats:
         return self.y
 
     def unit(self, offset: Floats) -> float | None:
@@ -92,7 +96,7 @@ class Poisson(Pointwise):
         mean = np.exp(eta)
         return Diagonal(self.y * eta - mean + self._constant, self.y - mean, mean, lambda: mean)
 
-    def guess(self) -> Floats:
+    def guess(self, offset: Floats) -> Floats:
         return np.log(np.abs(self.y) + 0.5)
 
 
@@ -109,13 +113,13 @@ class Binomial(Pointwise):
         densities = self.y * eta - self.trials * softplus + self._constant
         return Diagonal(densities, self.y - self.trials * p, weight, lambda: weight * (1 - 2 * p))
 
-    def guess(self) -> Floats:
+    def guess(self, offset: Floats) -> Floats:
         return np.log(np.abs(self.y) + 0.5) - np.log(np.abs(self.trials - self.y) + 0.5)
 
 
 class NegativeBinomial(Poisson):
     @cached_property
-    def _distinct(self) -> tuple[Floats, Floats]:
+    def _distinct(self) -> tuple[Floats, Any]:
         return np.unique(self.y, return_inverse=True)
 
     def _log_choose(self, size: Floats) -> Floats:
@@ -143,7 +147,7 @@ class Gamma(Pointwise):
         densities = shape * (np.log(shape) + log_y - eta) - weight - log_y - gammaln(shape)
         return Diagonal(densities, weight - shape, weight, lambda: -weight)
 
-    def guess(self) -> Floats:
+    def guess(self, offset: Floats) -> Floats:
         return np.log(np.maximum(self.y, 1e-300))
 
     def hints(self, unit: float) -> list[float]:
@@ -173,8 +177,8 @@ class ZeroInflated(Pointwise):
 
         return Diagonal(np.logaddexp(counted, structural), share * g, share * w - doubt * g * g, weight_slope)
 
-    def guess(self) -> Floats | None:
-        return self.counts.guess()
+    def guess(self, offset: Floats) -> Floats | None:
+        return self.counts.guess(offset)
 
     def hints(self, unit: float) -> list[float]:
         return self.counts.hints(unit)

@@ -72,10 +72,8 @@ class SamplingDistribution:
         errors = np.sqrt(self._covariance.diagonal()[self._count :])
         self._limits = self.theta + Z95 * np.outer([-1, 1], errors)
         self.closed_sides: dict[int, tuple[bool, ...]] = {}
-        for j in np.flatnonzero(self._is_flat | (self._hyper.is_bounded & (errors > _PROFILE_ABOVE))):
-            self._limits[:, j], self.closed_sides[int(j)] = zip(
-                *(profile_limit(peak, j, d) for d in (-1, 1)), strict=True
-            )
+        for j in np.flatnonzero(self._is_flat | (self._hyper.is_bounded & (errors > _PROFILE_ABOVE))).tolist():
+            self._limits[:, j], self.closed_sides[j] = zip(*(profile_limit(peak, j, d) for d in (-1, 1)), strict=True)
             if self._is_flat[j]:
                 at = self._count + j
                 self._covariance[at, at] = (np.ptp(self._limits[:, j]) / (2 * Z95)) ** 2

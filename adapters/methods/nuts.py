@@ -1,6 +1,7 @@
 """The posterior by the No-U-Turn sampler: the witness that needs no Laplace approximation."""
 
 from collections.abc import Sequence
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -24,6 +25,7 @@ from sglmm.adapters.results.estimates import Estimates
 from sglmm.adapters.results.fit import Fit
 from sglmm.adapters.results.sampled import Sampled
 from sglmm.adapters.sampling.chains import Effort, run_chains
+from sglmm.adapters.sampling.compound import run_compound
 from sglmm.adapters.sampling.diagnostics import Mixing, sampler_checks
 from sglmm.adapters.sampling.pilot import Pilot
 from sglmm.adapters.sampling.target import Target
@@ -61,21 +63,24 @@ def nuts(
     effort = Effort(count, require_count("chains", chains), require_count("tune", tune), float(target_accept))
     split = posterior_split(model, split_variables(model, latent))
     variables = [v for v in model.free_RVs if v not in split.idle]
-    if discrete := [v.name for v in variables if not v.dtype.startswith("float")]:
-        raise InputError(f"NUTS cannot sample the discrete {listing(discrete)}. Sum it out, or use pm.sample.")
+    discrete = [v.name for v in variables if not v.dtype.startswith("float")]
     fields = [v for v in variables if is_field(v)]
     choices = {field: _full_if_feasible(field, choice) for field, choice in choices_by_field(fields, approx).items()}
 
     with one_thread():
         reporter("Preparing the sampler")(0, None)
         pilot, blocks, used, checks = _prepare(model, latent, choices)
-        target = Target(model, variables, blocks, pilot)
-        target.compile()
-        run = _Run(model, split, *run_chains(target, effort, seed))
+        if discrete:
+            sample = partial(run_compound, model, variables)
+        else:
+            target = Target(model, variables, blocks, pilot)
+            target.compile()
+            sample = partial(run_chains, target)
+        run = _Run(model, split, *sample(effort, seed))
         if draws is None and not all(check.ok for check in run.checks):
             accept = max(effort.target_accept, 0.98) if run.statistics["diverging"].any() else effort.target_accept
             effort = Effort(3 * effort.draws, effort.chains, 2 * effort.tune, accept)
-            run = _Run(model, split, *run_chains(target, effort, seed))
+            run = _Run(model, split, *sample(effort, seed))
 
     independent = [Independent(v, False) for v in split.latent if isinstance(v.owner.op, NormalRV)]
     posterior = Sampled(model, run.values, run.statistics, [*blocks.values(), *independent])
@@ -86,6 +91,7 @@ def nuts(
         for field, choice in choices.items()
         if choice == "auto" and used[field.name] != Exact()
     ]
+    notes += [f"The discrete {listing(discrete)} took Metropolis steps, in PyMC's own sampler."] * bool(discrete)
     return Fit(
         "nuts",
         f"posterior from {effort.chains} chains of {effort.draws} draws",
@@ -104,7 +110,7 @@ class _Run:
         names = [row for variable in split.reported for row in row_names(model, variable)]
         table = np.dstack([np.empty((*shape, 0)), *(values[v].reshape(*shape, -1) for v in split.reported)])
         mixing = Mixing.of(names, table)
-        self.estimates = Estimates.from_draws(names, np.vstack(table), mixing.bulk)
+        self.estimates = Estimates.from_draws(names, np.concatenate(table), mixing.bulk)
         self.checks = sampler_checks(mixing, {v.name: values[v] for v in split.latent}, statistics["diverging"])
 
 

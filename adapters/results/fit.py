@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -11,7 +12,7 @@ from sglmm.adapters.approx import Approximation, Moran
 from sglmm.adapters.results.checks import Check, Checks
 from sglmm.adapters.results.estimates import Estimates
 from sglmm.adapters.results.posterior import Posterior
-from sglmm.adapters.results.prediction import predict
+from sglmm.adapters.results.prediction import predict, surface, survival
 from sglmm.adapters.threads import one_thread
 from sglmm.catalogue.recipe import recipe_of
 
@@ -70,6 +71,24 @@ class Fit:
         """
         with one_thread():
             return predict(self._posterior, new, scale, exceed, offset)
+
+    def surface(
+        self, scale: str = "response", exceed: float | None = None, *, path: str | Path | None = None
+    ) -> "xr.Dataset":
+        """An aggregated model's rate per unit of exposure in each cell, with the columns of `predict` as variables.
+
+        With `path`, they are also written there as the bands of a GeoTIFF.
+        """
+        with one_thread():
+            return surface(self._posterior, scale, exceed, path)
+
+    def survival(self, new: Any, times: Any = None) -> pd.DataFrame:
+        """A Cox model's probability of surviving past each of `times`, for each row of `new`.
+
+        The bands include the uncertainty of the baseline hazard. By default the times span the events.
+        """
+        with one_thread():
+            return survival(self._posterior, new, times)
 
     @cached_property
     def idata(self) -> "xr.DataTree":

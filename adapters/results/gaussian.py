@@ -1,7 +1,8 @@
 """A mixture of Gaussian approximations of the weights, one for each value of θ."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,7 @@ class GaussianMixture(Posterior):
     ) -> None:
         self.system, self.model, self.components, self.weights = system, system.form.model, components, weights
         self._draw_outer, self._count = draw_outer, -(-draws // CHAINS)
+        self.known = system.form.known
         self._seed = np.random.SeedSequence(seed)
 
     @property
@@ -108,22 +110,39 @@ class GaussianMixture(Posterior):
                 sparse = sparse + sp.csr_array(matrix) @ inner.design.sparse @ sp.diags_array(head)
         return Affine(offset, Design(SparseColumns(sparse, system.pattern), dense), np.ones(system.size)), unexplained
 
+    def _weight_draws(self, width: int) -> Iterator[tuple[Setting, Iterator[tuple[Ints, Floats]]]]:
+        """For each component, its draws' numbers and weights, in pieces that suit outputs of this width."""
+        rng = np.random.default_rng(self._seed.generate_state(2))
+        for k in np.unique(self._outer.components):
+            mode, chosen = self._mode(self.components[k]), np.flatnonzero(self._outer.components == k)
+            count = min(len(chosen), 1 + len(chosen) * max(width, self.system.size) // _ENTRIES)
+            yield mode.setting, (self._drawn(mode, k, piece, rng) for piece in np.array_split(chosen, count))
+
+    def _drawn(self, mode: Mode, component: int, piece: Ints, rng: np.random.Generator) -> tuple[Ints, Floats]:
+        noise = rng.standard_normal((len(piece), self.system.size)).T
+        weights = self.components[component].mean[:, None] + mode.precision.colour(noise)
+        if (coefficients := self._outer.coefficients) is not None and coefficients.size:
+            weights = self._conditioned(mode, weights, coefficients[piece].T)
+        return piece, weights
+
+    @cached_property
+    def _outer(self) -> Outer:
+        return self._draw_outer(np.random.default_rng(self._seed), CHAINS * self._count)
+
+    def predictor_draws(self, rows: Rows) -> Iterator[tuple[Floats, Floats]]:
+        for setting, pieces in self._weight_draws(len(rows)):
+            affine, unexplained = self._affine(setting, rows)
+            yield from ((affine(weights).T, unexplained[None]) for _, weights in pieces)
+
     def draws(self, wanted: list[Any]) -> dict[Any, Floats]:
-        system, rng = self.system, np.random.default_rng(self._seed)
-        hyper, total = system.form.hyper, CHAINS * self._count
-        outer = self._draw_outer(rng, total)
-        values = dict(zip(hyper.variables, hyper.natural(outer.thetas), strict=True))
-        readouts = {v: readout for v in wanted if v not in values and (readout := system.readout(v))}
-        values |= {v: np.empty((total, readout.linear.size)) for v, readout in readouts.items()}
-        for k in np.unique(outer.components) if readouts else ():
-            mode, chosen = self._mode(self.components[k]), np.flatnonzero(outer.components == k)
-            for piece in np.array_split(chosen, min(len(chosen), 1 + len(chosen) * system.size // _ENTRIES)):
-                noise = rng.standard_normal((system.size, len(piece)))
-                weights = self.components[k].mean[:, None] + mode.precision.colour(noise)
-                if outer.coefficients is not None and outer.coefficients.size:
-                    weights = self._conditioned(mode, weights, outer.coefficients[piece].T)
+        hyper = self.system.form.hyper
+        values = dict(zip(hyper.variables, hyper.natural(self._outer.thetas), strict=True))
+        readouts = {v: readout for v in wanted if v not in values and (readout := self.system.readout(v))}
+        values |= {v: np.empty((CHAINS * self._count, readout.linear.size)) for v, readout in readouts.items()}
+        for setting, pieces in self._weight_draws(max((r.linear.size for r in readouts.values()), default=0)):
+            for piece, weights in pieces:
                 for variable, readout in readouts.items():
-                    values[variable][piece] = readout.at(mode.setting)(weights).T
+                    values[variable][piece] = readout.at(setting)(weights).T
         return {v: values[v].reshape(*self.shape, *shape_of(v)) for v in wanted}
 
     def _conditioned(self, mode: Mode, weights: Floats, coefficients: Floats) -> Floats:

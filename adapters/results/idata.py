@@ -9,18 +9,17 @@ import xarray as xr
 
 from sglmm.adapters.graph.nodes import parents
 from sglmm.adapters.graph.roles import shape_of
-from sglmm.adapters.memory import total_memory
 from sglmm.adapters.results.posterior import Posterior
 from sglmm.arrays import Floats
-from sglmm.program import Program, evaluate
+from sglmm.memory import total_memory
+from sglmm.program import Program
 
 _MEMORY_SHARE = 0.1  # for any one variable
 
 
 def evaluate_draws(posterior: Posterior, expressions: list[Any], draws: dict[Any, Floats]) -> list[Floats]:
     """Expressions of the free variables at each draw, by chain and draw."""
-    model = posterior.model
-    program = Program(list(draws), expressions, {v: model.rvs_to_values[v] for v in model.observed_RVs})
+    program = Program(list(draws), expressions, posterior.known)
     results: list[Floats] = []
     for at in np.ndindex(posterior.shape):
         values = program(*(value[at] for value in draws.values()))
@@ -45,7 +44,7 @@ def build_idata(posterior: Posterior, method: str, description: str) -> xr.DataT
         warnings.warn(f"idata leaves out {attrs['left_out']}: the draws would not fit in memory.", stacklevel=4)
 
     sample = {"chain": np.arange(posterior.shape[0]), "draw": np.arange(posterior.shape[1])}
-    observed = {v: evaluate(model.rvs_to_values[v]) for v in model.observed_RVs}
+    observed = dict(zip(model.observed_RVs, Program([], model.observed_RVs, posterior.known)(), strict=True))
     groups = {"posterior": _dataset(model, values, sample).assign_attrs(attrs)}
     if statistics := posterior.statistics():
         groups["sample_stats"] = xr.Dataset({k: (tuple(sample), v) for k, v in statistics.items()}, sample)

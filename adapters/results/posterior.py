@@ -1,6 +1,7 @@
 """What a fit knows of the model's variables."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,15 @@ class Posterior(ABC):
 
     model: pm.Model
     weights: Floats
+    known: dict[Any, Any]  # the observations and named data, as they were when fitted
 
     @abstractmethod
     def predictor(self, rows: Rows) -> Mixture:
         """The linear predictor at these rows."""
+
+    @abstractmethod
+    def predictor_draws(self, rows: Rows) -> Iterator[tuple[Floats, Floats]]:
+        """Joint draws of the predictor, a few at a time, with the variance at each row that they lack."""
 
     @abstractmethod
     def values(self, name: str) -> Floats:

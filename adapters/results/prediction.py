@@ -2,15 +2,21 @@
 
 from dataclasses import replace
 from numbers import Real
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from sglmm.adapters.results.aggregation import as_surface, polygon_draws
 from sglmm.adapters.results.mixture import Mixture
 from sglmm.adapters.results.posterior import Posterior
-from sglmm.catalogue.recipe import Recipe, recipe_of
-from sglmm.errors import InputError, unknown
+from sglmm.adapters.results.survival import survival_curves
+from sglmm.catalogue.recipe import Recipe, Rows, recipe_of
+from sglmm.errors import InputError, listing, unknown
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _ENTRIES = 2**23  # components × rows, in one piece of work
 
@@ -24,13 +30,46 @@ def required_recipe(posterior: Posterior) -> Recipe:
     return recipe
 
 
-def predict(posterior: Posterior, new: Any, scale: str, exceed: float | None, offset: bool) -> pd.DataFrame:
+def require_scale(scale: str, exceed: float | None) -> None:
     if scale not in ("response", "link"):
         raise unknown("scale", scale, ("response", "link"))
     if exceed is not None and not (isinstance(exceed, Real) and np.isfinite(exceed)):
         raise InputError(f"exceed must be one finite number, a threshold on the {scale} scale, not {exceed!r}.")
+
+
+def predict(posterior: Posterior, new: Any, scale: str, exceed: float | None, offset: bool) -> pd.DataFrame:
+    require_scale(scale, exceed)
     recipe = required_recipe(posterior)
-    index, rows = recipe.rows(new, offset)
+    if recipe.aggregation is None:
+        index, rows = recipe.rows(new, offset)
+        return describe_rows(posterior, recipe, rows, scale, exceed).set_axis(index)
+    index, draws = polygon_draws(posterior, recipe, recipe.aggregation, new, offset)
+    if scale == "link":
+        if not draws.all():
+            empty = listing(index[~draws.all(axis=0)])
+            raise InputError(f"The polygon {empty} has no population, so its count has no log. Pass offset=False.")
+        draws = np.log(draws)
+    weights = np.full(len(draws), 1 / len(draws))
+    return describe(Mixture(weights, draws, np.zeros_like(draws), is_sample=True), exceed).set_axis(index)
+
+
+def surface(posterior: Posterior, scale: str, exceed: float | None, path: str | Path | None) -> "xr.Dataset":
+    require_scale(scale, exceed)
+    recipe = required_recipe(posterior)
+    if recipe.aggregation is None:
+        raise InputError("Only an aggregated model has a surface. For a map of another, predict on a grid of points.")
+    rows = recipe.rows(None, offset=False)[1][recipe.aggregation.pieces.largest_in_cell]
+    return as_surface(recipe.aggregation, describe_rows(posterior, recipe, rows, scale, exceed), path)
+
+
+def survival(posterior: Posterior, new: Any, times: Any) -> pd.DataFrame:
+    recipe = required_recipe(posterior)
+    if recipe.follow_up is None:
+        raise InputError("Only a coxph model has survival curves.")
+    return survival_curves(posterior, recipe, recipe.follow_up, new, times)
+
+
+def describe_rows(posterior: Posterior, recipe: Recipe, rows: Rows, scale: str, exceed: float | None) -> pd.DataFrame:
     inflated = scale == "response" and "zero_prob" in posterior.model.named_vars
     factors = 1 - posterior.values("zero_prob") if inflated else None
     length, pieces = max(1, _ENTRIES // len(posterior.weights)), []
@@ -39,7 +78,7 @@ def predict(posterior: Posterior, new: Any, scale: str, exceed: float | None, of
         if scale == "response":
             mixture = replace(mixture, link=recipe.link, factors=factors)
         pieces.append(describe(mixture, exceed))
-    return pd.concat(pieces).set_axis(index)
+    return pd.concat(pieces)
 
 
 def describe(mixture: Mixture, exceed: float | None) -> pd.DataFrame:

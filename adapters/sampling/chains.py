@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from sglmm.adapters.memory import require_memory
 from sglmm.adapters.sampling.target import Target
 from sglmm.arrays import Floats
+from sglmm.memory import require_memory
 from sglmm.progress import reporter
 
 

@@ -7,14 +7,14 @@ import numpy as np
 from scipy.linalg import cholesky, eigh, solve_triangular, svd
 from scipy.spatial.distance import pdist, squareform
 
-from sglmm.adapters.blocks.matern import MaternBlock, Projected
+from sglmm.adapters.blocks.matern import Projected
 from sglmm.adapters.blocks.projection import Projection
-from sglmm.adapters.memory import total_memory
 from sglmm.adapters.sampling.centring import linear_term, partly_centred
 from sglmm.adapters.sampling.pilot import Evidence
 from sglmm.arrays import Floats, row_dots
 from sglmm.catalogue.fields.kernel import correlation
 from sglmm.interpolation import Tabulated
+from sglmm.memory import total_memory
 
 # From the field's cotangent to those of z, log σ and the log range.
 type Pullback = Callable[[Floats], tuple[Floats, float, float]]
@@ -89,8 +89,3 @@ class RootColouring:
             return by_u * by_z, field @ cotangent + by_log_sd.sum(), by_log_range
 
         return field, np.log(by_z).sum() - 0.5 * u @ u, pullback
-
-
-def colouring_of(block: MaternBlock, evidence: Evidence, sigma: float, range_: float) -> Colouring:
-    assert isinstance(block, Projected)
-    return RootColouring(block, evidence, sigma, range_)

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.transforms import ZeroSumTransform
 from scipy.linalg import eigh
 
 from sglmm.adapters.blocks.lattice import MoranProjected
 from sglmm.adapters.blocks.plain import declared_root
+from sglmm.adapters.graph.quadratic import own_density
 from sglmm.adapters.graph.roles import shape_of
 from sglmm.adapters.sampling.centring import linear_term, partly_centred
 from sglmm.adapters.sampling.pilot import Evidence
@@ -52,6 +54,18 @@ def multivariate(variable: Any, take: Take) -> Rewritten:
     root = declared_root(variable)
     z = take(shape_of(variable)[0])
     return Rewritten(mean + pt.dot(pt.linalg.cholesky(covariance) if root is None else root, z), _standard(z))
+
+
+def summing_to_zero(variable: Any, evidence: Evidence, take: Take) -> Rewritten:
+    sigma, free = variable.owner.inputs[2].sum(), len(evidence.weight) - 1
+    u, by_z = partly_centred(take(free), sigma, np.median(evidence.weight), 0.0)
+    return Rewritten(sigma * ZeroSumTransform([-1]).backward(u), _standard(u) + free * pt.log(by_z))
+
+
+def centred(model: pm.Model, variable: Any, evidence: Evidence, take: Take) -> Rewritten:
+    """A Gaussian variable known only by its density is shifted and scaled, and no more."""
+    z = take(len(evidence.weight)) / np.sqrt(evidence.weight + 1e-12)
+    return Rewritten((evidence.mode + z).reshape(shape_of(variable)), own_density(model, variable).sum())
 
 
 def _standard(u: Any) -> Any:

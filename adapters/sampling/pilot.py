@@ -46,6 +46,7 @@ class Pilot:
         self.theta_root = vectors * np.sqrt(np.clip(values, 0, 9))
         form = peak.system.form
         self.coefficients, self.centre = form.split.coefficients, peak.coefficients
+        self.by_density = form.by_density
         readouts = {v: peak.system.readout(v) for v in (*form.split.latent, *self.coefficients)}
         self.values = {v: at.at(self._mode.setting)(self._mode.point.weights) for v, at in readouts.items() if at}
         # A variable whose mean holds a coefficient moves with it already, and the shear would be circular.

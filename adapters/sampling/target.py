@@ -17,9 +17,9 @@ from sglmm.adapters.blocks.lattice import MoranProjected
 from sglmm.adapters.blocks.matern import MaternBlock
 from sglmm.adapters.graph.hyper import Hyperparameters
 from sglmm.adapters.graph.nodes import parents, substituted
-from sglmm.adapters.graph.roles import is_field, is_gaussian, shape_of
+from sglmm.adapters.graph.roles import is_field, is_gaussian, is_zero_sum, shape_of
 from sglmm.adapters.sampling import noncentred
-from sglmm.adapters.sampling.colouring import Colouring, colouring_of
+from sglmm.adapters.sampling.colouring import Colouring, RootColouring
 from sglmm.adapters.sampling.pilot import Evidence, Pilot
 from sglmm.arrays import Floats
 from sglmm.errors import InputError, NumericalError
@@ -63,7 +63,11 @@ class Target:
             if isinstance(block := blocks.get(variable), MaternBlock):
                 swaps[variable] = self._colour(block, evidence, swaps)
                 continue
-            if is_field(variable):
+            if pilot and variable in pilot.by_density:
+                rewritten = noncentred.centred(model, variable, evidence, self._take)
+            elif is_zero_sum(variable):
+                rewritten = noncentred.summing_to_zero(variable, evidence, self._take)
+            elif is_field(variable):
                 moran = block if isinstance(block, MoranProjected) else None
                 rewritten = noncentred.car(variable, moran, evidence, self._take, self._at_start)
             elif isinstance(variable.owner.op, NormalRV):
@@ -96,11 +100,14 @@ class Target:
         if not set(parents(block.parameters, set(self.variables))) <= set(self.plain.variables):
             raise InputError(f"The sigma and range of {block.variable.name!r} cannot depend on another field.")
         start = Program(self.plain.variables, block.parameters)(*self.plain.natural(self._theta))
-        colouring = colouring_of(block, evidence, *map(float, start))
+        build: Any = RootColouring
+        if not block.is_dense:
+            from sglmm.adapters.sampling.mesh_colouring import MeshColouring as build
+        colouring = build(block, evidence, *map(float, start))
         logs = substituted([pt.log(parameter) for parameter in block.parameters], swaps)
         slopes = [pt.grad(log, self._x, disconnected_inputs="ignore") for log in logs]
         outputs = rewrite_graph([*logs, *slopes], include=("canonicalize", "stabilize"))
-        value = block.variable.type()
+        value = block.variable.type(name=block.variable.name)
         self._take(colouring.size)
         place = slice(self.size - colouring.size, self.size)
         self._coloured.append(
@@ -169,12 +176,17 @@ class Target:
         )
 
     def values(self, xs: Floats) -> dict[Any, Floats]:
-        """Each variable at each row of `xs`."""
+        """Each variable at each row of `xs`, and under a meshed field's name its values at the vertices."""
         program = Program(self._inputs, self._values)
         rows = [program(x, *(field[0] for field in self._fields(x))) for x in xs]
-        return {
-            variable: np.array(column) for variable, column in zip(self.variables, zip(*rows, strict=True), strict=True)
-        }
+        values = {v: np.array(column) for v, column in zip(self.variables, zip(*rows, strict=True), strict=True)}
+        for field in self._coloured:
+            if at_vertices := getattr(field.colouring, "vertex_values", None):
+                parameters = (np.exp(field.parameters(x[: self.plain.size])[:2]) for x in xs)
+                values[field.value.name] = np.array(
+                    [at_vertices(x[field.place], *p) for x, p in zip(xs, parameters, strict=True)]
+                )
+        return values
 
 
 def _shortcut(parameters: Program, size: int) -> Callable[[Floats], list[Any]]:

@@ -32,13 +32,18 @@ class Covariates:
             raise InputError("Two of the formula's columns would share a name. Rename the column 'Intercept'.")
         self._kept = [j for j, name in enumerate(names) if intercept or name != "Intercept"]
         self.names = [names[j] for j in self._kept]
+        self._centre = np.zeros(len(self.names))
         self.fitted = self._matrix(encoded, len(table))
+        if not intercept and np.isfinite(self.fitted).all():
+            # With no intercept to absorb it, the predictor is measured from the average row.
+            self._centre = self.fitted.mean(axis=0)
+            self.fitted -= self._centre
 
     def _frame(self, table: pd.DataFrame) -> pd.DataFrame:
         return pd.DataFrame({name: _plain(table[name], name) for name in self._columns}, index=range(len(table)))
 
     def _matrix(self, encoded: Any, rows: int) -> Floats:
-        return np.ascontiguousarray(np.asarray(encoded, dtype=float).reshape(rows, -1)[:, self._kept])
+        return np.subtract(np.asarray(encoded, dtype=float).reshape(rows, -1)[:, self._kept], self._centre, order="C")
 
     def __call__(self, table: pd.DataFrame) -> Floats:
         frame = self._frame(table)
@@ -99,13 +104,13 @@ def _encode(spec: Any, frame: pd.DataFrame) -> Any:
             raise InputError(f"Cannot compute the formula's terms: {str(error).splitlines()[0]}") from error
 
 
-def refuse_collinear(matrix: Floats, names: list[str], against_constant: bool = False) -> None:
+def refuse_collinear(matrix: Floats, names: list[str], within: str = "") -> None:
     """Name the terms of an exact linear dependence among the columns."""
     if not names:
         return
     if len(matrix) < len(names):
         raise InputError(f"The formula has {len(names)} coefficients, but only {len(matrix)} rows have a response.")
-    has_constant = against_constant or "Intercept" in names
+    has_constant = "Intercept" in names
     slopes = [j for j, name in enumerate(names) if name != "Intercept"]
     columns = matrix[:, slopes]
     sizes = np.sqrt(np.einsum("ij,ij->j", columns, columns))
@@ -114,9 +119,11 @@ def refuse_collinear(matrix: Floats, names: list[str], against_constant: bool = 
     spread = np.sqrt(gram.diagonal())
     if (flat := spread <= 1e-12 * sizes).any():
         constant = listing(names[slopes[j]] for j in np.flatnonzero(flat))
-        raise InputError(f"The term {constant} is constant, so it has no coefficient. Remove it from the formula.")
+        raise InputError(
+            f"The term {constant} is constant{within}, so it has no coefficient. Remove it from the formula."
+        )
     values, vectors = np.linalg.eigh(gram / np.outer(spread, spread))
     if (null := values < 1e-12).any():
         involved = np.flatnonzero(np.abs(vectors[:, null]).max(axis=1) > 1e-4)
         terms = listing((names[slopes[j]] for j in involved), 10)
-        raise InputError(f"The terms {terms} are collinear: one follows from the others. Remove one of them.")
+        raise InputError(f"The terms {terms} are collinear{within}: one follows from the others. Remove one of them.")

@@ -89,10 +89,10 @@ class Sites:
     def _tree(self) -> KDTree:
         return KDTree(self.points)
 
-    def notes(self) -> list[str]:
+    def notes(self, rows_are: str) -> list[str]:
         notes = ["Longitude and latitude were projected; lengths are in km."] if self.plane.centre else []
         if len(self.points) < len(self.fitted):
-            notes.append(f"{counted(len(self.fitted), 'row')} share {counted(len(self.points), 'site')}.")
+            notes.append(f"{counted(len(self.fitted), rows_are)} share {counted(len(self.points), 'site')}.")
         return notes
 
 

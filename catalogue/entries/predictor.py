@@ -81,7 +81,7 @@ class Predictor:
             locate = _by_position(grouping.positions)
             self._add_independent(f"effect_{name}", f"sd_{name}", f"level_{name}", grouping.fitted, locate)
 
-    def add_matern(self, sites: Sites, nu: float, nugget: bool) -> None:
+    def add_matern(self, sites: Sites, nu: float, nugget: bool, rows_are: str = "row") -> None:
         pm.modelcontext(None).add_coord("site", length=len(sites.points))
         sigma, range_ = self.priors.parameter("sigma", self.unit), self.priors.parameter("range", sites.extent)
         MaternField("field", sites.points, sigma, range_, nu, dims="site")
@@ -90,7 +90,7 @@ class Predictor:
             return Placement(*sites.locate(table))
 
         self._place("field", Placement(sites.fitted), locate)
-        self.recipe.notes += sites.notes()
+        self.recipe.notes += sites.notes(rows_are)
         if nugget:
             self.add_nugget("site", sites.fitted, lambda table: Placement(sites.locate(table, warn=False)[0]))
 
@@ -108,8 +108,14 @@ class Predictor:
         if nugget:
             self.add_nugget("area", positions, locate)
 
-    def add_nugget(self, dim: str, positions: Ints, locate: Locator) -> None:
+    def add_nugget(self, dim: str, positions: Ints, locate: Locator | None = None) -> None:
+        """Without `locate`, every new row gets a new effect."""
+        locate = locate or _by_position(lambda table: np.full(len(table), -1))
         self._add_independent("nugget_effect", "nugget", dim, positions, locate)
+
+    def add_row_nugget(self) -> None:
+        pm.modelcontext(None).add_coord("row", length=len(self.table))
+        self.add_nugget("row", np.arange(len(self.table)))
 
     def _add_independent(self, name: str, sd: str, dim: str, positions: Ints, locate: Locator) -> None:
         if self.noisy_rows is not None and np.bincount(positions[self.noisy_rows]).max() == 1:
@@ -136,7 +142,7 @@ class Predictor:
 
     def finish(self, likelihood: Any, description: str) -> None:
         self.priors.refuse_unused()
-        self.recipe.description = description
+        self.recipe.description, self.recipe.parameters = description, self.priors.declared
         likelihood.tag.sglmm_recipe = self.recipe
 
 

@@ -19,7 +19,6 @@ from sglmm.catalogue.data.sites import Sites, location_columns
 from sglmm.catalogue.data.table import as_table, rows_where
 from sglmm.catalogue.entries.predictor import Predictor
 from sglmm.catalogue.families import Link, family_named
-from sglmm.catalogue.recipe import Placement
 from sglmm.errors import InputError
 
 
@@ -89,9 +88,7 @@ def glmm(
     """
     with _regression("no field", formula, data, family, trials, priors, missing, []) as (model, predictor):
         if nugget:
-            model.add_coord("row", length=len(predictor.table))
-            positions = np.arange(len(predictor.table))
-            predictor.add_nugget("row", positions, lambda table: Placement(np.full(len(table), -1)))
+            predictor.add_row_nugget()
     return model
 
 

@@ -30,6 +30,11 @@ class Factor(Protocol):
         """The entries of H⁻¹ on the pattern."""
 
 
+class PlainFactor(Factor, Protocol):
+    def colour_transposed(self, vectors: Floats) -> Floats:
+        """Apply the transpose of `colour`."""
+
+
 class Pattern:
     """The lower triangle's entries that may be non-zero. A matrix is a vector of values on it."""
 
@@ -75,12 +80,12 @@ class Pattern:
         lower = sp.csr_array((numbers, (self.rows, self.cols)), shape=(self.size, self.size))
         return sp.csr_array(lower + sp.tril(lower, -1).T)
 
-    def factor(self, values: Floats) -> Factor:
+    def factor(self, values: Floats) -> PlainFactor:
         """Factorise, or raise `NumericalError` if the matrix is not positive definite."""
         return self._factorise(values)
 
     @cached_property
-    def _factorise(self) -> Callable[[Floats], Factor]:
+    def _factorise(self) -> Callable[[Floats], PlainFactor]:
         if len(self) == self.size:
             return DiagonalFactor
         if self.size <= DENSE_SIZE or len(self) > DENSE_SHARE * self.size**2 / 2:
@@ -103,6 +108,8 @@ class DiagonalFactor:
     def colour(self, noise: Floats) -> Floats:
         return scale_rows(noise, np.sqrt(self._inverse))
 
+    colour_transposed = colour
+
     def selected_inverse(self) -> Floats:
         return self._inverse
 
@@ -121,6 +128,9 @@ class DenseFactor:
 
     def colour(self, noise: Floats) -> Floats:
         return lapack.dtrtrs(self.lower, noise, lower=True, trans=1)[0] if noise.size else noise
+
+    def colour_transposed(self, vectors: Floats) -> Floats:
+        return lapack.dtrtrs(self.lower, vectors, lower=True)[0]
 
     def inverse(self, leading: int) -> Floats:
         """The inverse of the matrix's first `leading` rows and columns."""

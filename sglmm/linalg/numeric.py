@@ -150,33 +150,29 @@ def invert(panels: Panels, values: Floats, work: Workspace) -> None:
 
 @compiled
 def substitute_forward(panels: Panels, values: Floats, rhs: Floats) -> None:
-    """Overwrite the columns of `rhs` with L⁻¹ rhs."""
+    """Overwrite each row b of `rhs` with L⁻¹b."""
     for panel in range(len(panels.first_column) - 1):
         width, height = _shape(panels, panel)
-        for column in range(width):
-            pivot = unsigned(panels.first_column[panel] + column)
-            start = panels.value_start[panel] + column * height
-            for k in range(rhs.shape[1]):
-                rhs[pivot, k] /= values[start + column]
-            for below in range(column + 1, height):
-                row = unsigned(panels.rows[unsigned(panels.row_start[panel] + below)])
-                entry = values[unsigned(start + below)]
-                for k in range(rhs.shape[1]):
-                    rhs[row, k] -= entry * rhs[pivot, k]
+        rows = panels.rows[panels.row_start[panel] : panels.row_start[panel + 1]]
+        for vector in rhs:
+            for column in range(width):
+                start = panels.value_start[panel] + column * height
+                solved = vector[rows[column]] / values[start + column]
+                vector[rows[column]] = solved
+                for below in range(column + 1, height):
+                    vector[unsigned(rows[unsigned(below)])] -= values[unsigned(start + below)] * solved
 
 
 @compiled
 def substitute_back(panels: Panels, values: Floats, rhs: Floats) -> None:
-    """Overwrite the columns of `rhs` with L⁻ᵀ rhs."""
+    """Overwrite each row b of `rhs` with L⁻ᵀb."""
     for panel in range(len(panels.first_column) - 2, -1, -1):
         width, height = _shape(panels, panel)
-        for column in range(width - 1, -1, -1):
-            pivot = unsigned(panels.first_column[panel] + column)
-            start = panels.value_start[panel] + column * height
-            for below in range(column + 1, height):
-                row = unsigned(panels.rows[unsigned(panels.row_start[panel] + below)])
-                entry = values[unsigned(start + below)]
-                for k in range(rhs.shape[1]):
-                    rhs[pivot, k] -= entry * rhs[row, k]
-            for k in range(rhs.shape[1]):
-                rhs[pivot, k] /= values[start + column]
+        rows = panels.rows[panels.row_start[panel] : panels.row_start[panel + 1]]
+        for vector in rhs:
+            for column in range(width - 1, -1, -1):
+                start = panels.value_start[panel] + column * height
+                rest = vector[rows[column]]
+                for below in range(column + 1, height):
+                    rest -= values[unsigned(start + below)] * vector[unsigned(rows[unsigned(below)])]
+                vector[rows[column]] = rest / values[start + column]

@@ -8,6 +8,8 @@ A supernode is a run of columns of the factor that share their rows below the di
 as one dense column-major panel, so the arithmetic runs in LAPACK.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spilu
@@ -78,22 +80,22 @@ class SupernodalFactor:
             raise NumericalError("the matrix is not positive definite")
 
     def solve(self, rhs: Floats) -> Floats:
-        columns = _as_columns(rhs[self._analysis.order])
-        numeric.substitute_forward(self._analysis.panels, self._values, columns)
-        return self._substitute_back(columns).reshape(rhs.shape)
+        return self.colour(self.colour_transposed(rhs))
 
     def colour(self, noise: Floats) -> Floats:
-        return self._substitute_back(_as_columns(noise)).reshape(noise.shape)
+        return self._substituted(numeric.substitute_back, noise)[self._analysis.rank]
 
-    def _substitute_back(self, columns: Floats) -> Floats:
-        numeric.substitute_back(self._analysis.panels, self._values, columns)
-        return columns[self._analysis.rank]
+    def colour_transposed(self, vectors: Floats) -> Floats:
+        return self._substituted(numeric.substitute_forward, vectors[self._analysis.order])
+
+    def _substituted(self, substitute: Callable[..., None], rhs: Floats) -> Floats:
+        rows = np.array(rhs.T, dtype=float, order="C", ndmin=2)
+        # A few vectors at a time share each panel while it is in the processor's cache.
+        for start in range(0, len(rows), 8):
+            substitute(self._analysis.panels, self._values, rows[start : start + 8])
+        return rows.T.reshape(rhs.shape)
 
     def selected_inverse(self) -> Floats:
         inverse = self._values.copy()
         numeric.invert(self._analysis.panels, inverse, numeric.workspace(self._analysis.tallest))
         return inverse[self._analysis.slots]
-
-
-def _as_columns(rhs: Floats) -> Floats:
-    return np.array(rhs[:, None] if rhs.ndim == 1 else rhs, dtype=float, order="C")

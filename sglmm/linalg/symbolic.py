@@ -7,7 +7,7 @@ from numba import njit
 
 from sglmm.arrays import Ints
 
-compiled = njit(cache=True, nogil=True, error_model="numpy")
+compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
 
 
 class Panels(NamedTuple):

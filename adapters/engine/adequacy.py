@@ -1,0 +1,143 @@
+"""Whether a field's approximation was fine enough for the fit, and what to try if it was not."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from sglmm.adapters.approx import Approximation, Choice, Eigen, Exact, Mesh
+from sglmm.adapters.blocks.base import Block
+from sglmm.adapters.blocks.build import can_mesh, field_blocks, is_matern
+from sglmm.adapters.blocks.matern import EXACT_SITES, Projected, landmark_count, rank_for_share, sites_of
+from sglmm.adapters.engine.peak import Peak
+from sglmm.adapters.engine.search import Probe, climb, first_probe
+from sglmm.adapters.engine.system import System
+from sglmm.adapters.graph.form import Form
+from sglmm.adapters.results.checks import Check, verdict
+from sglmm.catalogue.data.sites import extent
+from sglmm.errors import NumericalError
+
+# Expected shifts from the exact fit, in standard errors.
+AUTO_AIM = 0.2
+CHOSEN_LIMIT = 1.0
+_FIRST_RANK = 64
+_LARGEST_EXACT = 2500  # sites
+_LARGEST_BASIS = 6e7  # sites × landmarks
+_FIRST_EDGES = 50  # across the map
+_LEAST_EDGES, _AIMED_EDGES = 7, 10  # per range, where the mesh is ours to choose
+_MOST_VERTICES = 150_000
+_MOST_TIED_VERTICES = 2500  # under a likelihood that ties them all together
+
+
+def first_choice(field: Any, choice: Choice, form: Form) -> Approximation:
+    if isinstance(choice, str):
+        if not is_matern(field) or len(sites_of(field)) <= EXACT_SITES:
+            return Exact()
+        if len(sites_of(field)) <= _LARGEST_EXACT or not (can_mesh(field) and _is_sparse(form)):
+            return Eigen(_FIRST_RANK)
+    elif isinstance(choice, Eigen) and not isinstance(choice.rank, Integral):
+        return Eigen(rank_for_share(field, None, choice.rank))
+    elif choice != Mesh():
+        return choice
+    return Mesh(_rounded(extent(sites_of(field)) / _FIRST_EDGES))
+
+
+def _is_sparse(form: Form) -> bool:
+    return all(term.likelihood.keeps_sparsity for term in form.terms)
+
+
+def _rounded(edge: float) -> float:
+    return float(f"{edge:.6g}")
+
+
+def review(
+    peak: Peak, block: Block, choice: Choice, used: Approximation, may_shrink: bool
+) -> tuple[Approximation | None, list[Check]]:
+    """A better approximation if one is called for and the choice is ours, and the checks on this one."""
+    if isinstance(used, Mesh) and used.max_edge and choice == "auto":
+        return _review_mesh(peak, block, used.max_edge)
+    if not (isinstance(used, Eigen) and isinstance(block, Projected)):
+        return None, []
+    if isinstance(choice, Eigen) and not isinstance(choice.rank, Integral):
+        needed = rank_for_share(block.variable, _fitted_range(peak, block), choice.rank)
+        if needed > used.rank or (needed < used.rank and may_shrink):
+            return Eigen(needed), []
+    shift, limit = _rank_shift(peak, block), AUTO_AIM if choice == "auto" else CHOSEN_LIMIT
+    check = _shift_check("rank", block, shift, limit, "Raise the rank, or use approx=Exact().")
+    return _larger(block.variable, used) if choice == "auto" and shift > limit else None, [check]
+
+
+def _fitted_range(peak: Peak, block: Block) -> float:
+    return float(peak.probe.marginal.setting.values[block][1])
+
+
+def _shift_check(name: str, block: Block, shift: float, limit: float, remedy: str) -> Check:
+    finding = f"The exact {block.variable.name!r} would move the estimates by about {shift:.2f} standard errors."
+    return verdict(name, shift <= limit, finding, finding, remedy)
+
+
+def _larger(field: Any, used: Eigen) -> Approximation | None:
+    sites, rank = len(sites_of(field)), 2 * int(used.rank)
+    landmarks = landmark_count(field, rank)
+    if landmarks > 0.7 * sites and sites <= _LARGEST_EXACT:
+        return Exact()
+    return Eigen(rank) if sites * landmarks <= _LARGEST_BASIS and landmarks <= _LARGEST_EXACT else None
+
+
+def _shift_under(peak: Peak, block: Block, other: Block) -> tuple[float, Probe | None]:
+    """The largest move of an estimate, in standard errors, in one Newton step with `other` in the block's place."""
+    system = System(peak.system.form, [other if each is block else each for each in peak.system.blocks])
+    try:
+        probe = peak.probe.under(system)
+        step = peak.covariance @ probe.gradient
+    except NumericalError:
+        return np.inf, None
+    moved = system.coefficients(probe.marginal.mode) - peak.coefficients + peak.coefficient_slopes @ step
+    errors = np.sqrt(peak.joint_covariance.diagonal())
+    shifts = np.abs(np.concatenate([moved, step[: peak.hyper.size]]))[errors > 0] / errors[errors > 0]
+    return float(shifts.max(initial=0)), probe
+
+
+def _rank_shift(peak: Peak, block: Projected) -> float:
+    """The shift on all the landmarks' eigenvectors, scaled up by the variance that even they leave out."""
+    richer = Projected(block.variable, block.geometry.landmarks)
+    shift, probe = _shift_under(peak, block, richer)
+    if probe is None:
+        return shift
+    before, after = (each.projection(_fitted_range(peak, block)).left_out for each in (block, richer))
+    shift *= before / max(before - after, 1e-12) if before > 1e-9 else 1
+    if peak.is_flat.any():
+        # A step cannot leave a boundary, so look afresh for a field that the lower rank missed.
+        system = probe.surface.system
+        gain = climb(first_probe(system, system.starts(range_share=0.15)))[0].value - probe.value
+        shift = max(shift, float(np.sqrt(2 * max(gain, 0))))
+    return shift
+
+
+def finer_mesh(probe: Probe, block: Block, used: Approximation, least: float = _LEAST_EDGES) -> Mesh | None:
+    """A mesh that suits the probe's range, if that spans fewer than `least` edges of this one."""
+    assert isinstance(used, Mesh) and used.max_edge
+    range_ = float(probe.marginal.setting.values[block][1])
+    wanted = max(range_ / _AIMED_EDGES, used.max_edge / 4) if range_ < least * used.max_edge else used.max_edge
+    return _affordable(probe, block, used.max_edge, wanted)
+
+
+def _affordable(probe: Probe, block: Block, edge: float, wanted: float) -> Mesh | None:
+    from sglmm.adapters.blocks.triangulation import vertex_estimate
+
+    sites = sites_of(block.variable)
+    form = probe.surface.system.form
+    # Vertices that far outnumber the observations add little.
+    observations = min(len(sites), sum(term.likelihood.observations or term.predictor.size for term in form.terms))
+    most = min(_MOST_VERTICES, 4000 + 2 * observations) if _is_sparse(form) else _MOST_TIED_VERTICES
+    while wanted < edge and vertex_estimate(sites, wanted) > most:
+        wanted *= 1.1
+    return Mesh(_rounded(wanted)) if wanted < 0.85 * edge else None
+
+
+def _review_mesh(peak: Peak, block: Block, edge: float) -> tuple[Approximation | None, list[Check]]:
+    # The error falls as the square of the edge, so a mesh with half the vertices has twice as much.
+    shift = _shift_under(peak, block, field_blocks(block.variable, Mesh(edge * 2**0.5), None)[0][0])[0]
+    check = _shift_check("mesh", block, shift, AUTO_AIM, "Use Mesh with a shorter max_edge.")
+    wanted = edge / np.clip(np.sqrt(1.5 * shift / AUTO_AIM), 1.4, 2) if shift > AUTO_AIM else edge
+    return _affordable(peak.probe, block, edge, wanted), [check]

@@ -1,0 +1,55 @@
+"""The joint density's curvature in the latent weights."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from sglmm.adapters.engine.matrices import Precision, Symmetric
+from sglmm.adapters.engine.system import Setting
+from sglmm.adapters.likelihoods.base import Expansion
+from sglmm.arrays import Floats
+from sglmm.errors import NumericalError
+
+
+def pull_back(setting: Setting, vectors: list[Floats]) -> Floats:
+    """Σ Aᵀv over the terms."""
+    total = np.zeros(setting.system.size)
+    for predictor, vector in zip(setting.predictors, vectors, strict=True):
+        total += predictor.scale * predictor.design.transposed_dot(vector)
+    return total
+
+
+class Curvature:
+    """H = Q + Σ AᵀWA, factorised. Where H is not positive definite, `is_damped` and a larger matrix stands in."""
+
+    def __init__(self, setting: Setting, expansions: list[Expansion]) -> None:
+        self.is_damped = False
+        for matrix in self._candidates(setting, expansions):
+            try:
+                self.precision = Precision(matrix, setting.system.zero_sums)
+                return
+            except NumericalError:
+                self.is_damped = True
+        raise NumericalError("the curvature in the latent variables is not finite")
+
+    def _candidates(self, setting: Setting, expansions: list[Expansion]) -> Iterator[Symmetric]:
+        yield (true := self._assembled(setting, expansions))
+        matrix = self._assembled(setting, [expansion.convex() for expansion in expansions])
+        # The less that is changed, the sooner Newton's method gets past a saddle.
+        yield from (true.towards(matrix, share) for share in (0.05, 0.3, 1))
+        yield from (_damped(matrix, damping) for damping in (1e-6, 1e-3, 1e-1, 1, 2, 10, 1e3, 1e6))
+
+    def _assembled(self, setting: Setting, expansions: list[Expansion]) -> Symmetric:
+        pairs = zip(setting.predictors, expansions, strict=True)
+        with np.errstate(all="ignore"):
+            self.grams = [expansion.gram(predictor.design) for predictor, expansion in pairs]
+            first, *rest = (gram.scaled(p.scale) for gram, p in zip(self.grams, setting.predictors, strict=True))
+            return sum(rest, first).plus(*setting.prior)
+
+
+def _damped(matrix: Symmetric, damping: float) -> Symmetric:
+    diagonal = np.abs(matrix.diagonal())
+    head, tail = np.split(damping * (diagonal + 1e-8 * diagonal.max()), [matrix.pattern.size])
+    sparse = np.zeros(len(matrix.pattern))
+    sparse[matrix.pattern.diagonal] = head
+    return matrix.plus(sparse, tail)

@@ -1,0 +1,37 @@
+"""Gaussian variables of any other kind, known only through PyMC's density of them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.gradient import NullTypeGradError
+
+from sglmm.adapters.graph.nodes import substituted
+from sglmm.adapters.graph.roles import shape_of
+from sglmm.program import Program
+
+
+def own_density(model: pm.Model, variable: Any) -> Any:
+    """The variable's log prior density, as an expression in the variable itself."""
+    value = variable.type()
+    return substituted([pm.logp(variable, value, warn_rvs=False)], {value: variable}, keep=model.free_RVs)[0]
+
+
+def is_quadratic(model: pm.Model, variable: Any, others: Mapping[Any, Any]) -> bool:
+    """Whether the density's gradient is affine and not constant, at the given values of the other variables."""
+    if model.rvs_to_transforms[variable] is not None:
+        return False
+    value = variable.type()
+    try:
+        gradient = pt.grad(pm.logp(variable, value, warn_rvs=False).sum(), value, disconnected_inputs="ignore")
+    except (NotImplementedError, NullTypeGradError):
+        return False
+    program = Program([value], [gradient], {v: pt.as_tensor(x) for v, x in others.items() if v is not variable})
+    for first, second in np.random.default_rng(0).normal(size=(3, 2, *shape_of(variable))) * 3:
+        for size in (1e-3, 1.0, 1e3):
+            low, middle, high = (program(size * (first + step * second))[0] for step in (-1, 0, 1))
+            if not np.abs(low + high - 2 * middle).max() < 1e-6 * np.abs(high - low).max():
+                return False
+    return True

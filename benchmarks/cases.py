@@ -1,0 +1,36 @@
+"""The papers' models of the real data sets, under their own priors."""
+
+import warnings
+
+import geopandas
+import pandas as pd
+import pymc as pm
+
+from benchmarks.datasets import DATA
+from sglmm import catalogue
+
+KM_PER_DEGREE = 108  # in Madagascar, between a degree of longitude and one of latitude
+
+
+def leukaemia(patients: pd.DataFrame | None = None) -> pm.Model:
+    patients = pd.read_csv(DATA / "leukaemia" / "patients.csv") if patients is None else patients
+    priors = {name: pm.Normal.dist(0, 1000**0.5) for name in ("age", "sex", "wbc", "tpi")}
+    priors |= {"sigma": catalogue.pc_sd(1, 0.5), "range": catalogue.pc_range(20, 0.5)}
+    formula = "Surv(time, cens) ~ age + sex + wbc + tpi"
+    return catalogue.coxph(formula, patients, coords=("x_km", "y_km"), ties="breslow", priors=priors)
+
+
+def madagascar() -> pm.Model:
+    folder, covariates = DATA / "madagascar", ("elevation", "evi", "lst_mean")
+    priors = {"Intercept": pm.Normal.dist(0, 2)} | {name: pm.Normal.dist(0, 0.4) for name in covariates}
+    priors |= {"sigma": catalogue.pc_sd(1, 0.01), "nugget": catalogue.pc_sd(0.1, 0.01)}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The response 'cases' is not a whole number")
+        return catalogue.aggregated(
+            "cases ~ elevation + evi + lst_mean",
+            geopandas.read_file(folder / "districts.gpkg"),
+            rasters={name: folder / f"{name}.tif" for name in covariates},
+            population=folder / "population.tif",
+            nugget=True,
+            priors=priors | {"range": catalogue.pc_range(3 * KM_PER_DEGREE, 0.01)},
+        )

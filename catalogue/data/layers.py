@@ -1,0 +1,76 @@
+"""An aggregated model's rasters and population, brought onto the pieces of its polygons."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sglmm.arrays import Floats
+from sglmm.catalogue.data.pieces import Pieces, own_grid, screen_coverage, valid_polygons
+from sglmm.catalogue.data.rasters import read_raster
+from sglmm.catalogue.data.table import Screen, numbers, refuse_rows
+from sglmm.errors import InputError, counted, unknown
+
+
+class Layers:
+    """The grid is the population's, or else the first raster's, or else our own. `screen` may drop polygons."""
+
+    def __init__(self, screen: Screen, rasters: Mapping[str, Any], population: Any, cell_size: float | None) -> None:
+        self._screen, self._pieces = screen, None
+        table = screen.table
+        self._column = population if isinstance(population, str) and population in table.columns else None
+        if isinstance(population, str) and not self._column and not os.path.splitext(population)[1]:
+            raise unknown("population column", population, table.columns)
+        screen.columns([self._column] if self._column else [])
+        shapes = valid_polygons(screen.table, "polygons")
+        screen.table = screen.table.set_geometry(shapes)
+
+        people = None if population is None or self._column else read_raster(population, "population", shapes)
+        read = {name: read_raster(source, name, shapes) for name, source in rasters.items()}
+        first = people or next(iter(read.values()), None)
+        if first and cell_size is not None:
+            raise InputError("The cells are those of the rasters. Leave cell_size out, or resample the rasters.")
+        self._grid = first.grid if first else own_grid(shapes, cell_size)
+        self._people = people and people.values.ravel()
+        self._values = {name: raster.on(self._grid).ravel() for name, raster in read.items()}
+        self._resampled = [name for name, raster in read.items() if raster.grid != self._grid]
+        if people:
+            # No data in a population raster is sea or empty land, so only its extent counts as coverage.
+            screen_coverage(screen, self.pieces().covered(), "population")
+        for name, values in self._values.items():
+            screen_coverage(screen, self.pieces().covered(~np.isnan(values[self.pieces().cell])), name)
+
+    def pieces(self) -> Pieces:
+        """Of the polygons that the screen has kept so far."""
+        if self._pieces is None or len(self._pieces.shapes) != len(self._screen.table):
+            self._pieces = Pieces.cut(self._screen.table.geometry, self._grid)
+        return self._pieces
+
+    def covariates(self) -> dict[str, Floats]:
+        pieces = self.pieces()
+        return {name: pieces.filled(values[pieces.cell]) for name, values in self._values.items()}
+
+    def exposure(self, is_spread: bool) -> Floats:
+        """Each piece's people. With no population, its share of its polygon if `is_spread`, or else its area."""
+        pieces, table = self.pieces(), self._screen.table
+        share = pieces.area / pieces.total(pieces.area)[pieces.polygon]
+        if self._people is not None:
+            people = np.nan_to_num(self._people[pieces.cell]) * pieces.fraction
+        elif self._column:
+            people = numbers(table, table[self._column], f"Column {self._column!r}")[pieces.polygon] * share
+        else:
+            return share if is_spread else pieces.area
+        remedy = "If that is a code for no data, declare it as one."
+        refuse_rows(table, pieces.total(1.0 * (people < 0)) > 0, "The population is negative", remedy)
+        return people
+
+    def notes(self) -> list[str]:
+        cells = np.unique(self.pieces().cell)
+        notes = [f"The raster {name!r} was resampled to the model's grid." for name in self._resampled]
+        layers = [(name, values, "the nearest cell's value") for name, values in self._values.items()]
+        layers += [] if self._people is None else [("population", self._people, "zero")]
+        for name, values, rule in layers:
+            if gaps := int(np.isnan(values[cells]).sum()):
+                notes.append(f"The raster {name!r} has no data in {counted(gaps, 'cell')}: taken as {rule}.")
+        return notes

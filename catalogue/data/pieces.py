@@ -1,0 +1,133 @@
+"""Polygons cut into pieces by a grid: one piece for each cell that a polygon touches."""
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+import shapely
+from scipy.spatial import KDTree
+
+from sglmm.arrays import Floats, Ints
+from sglmm.catalogue.data.plane import Plane
+from sglmm.catalogue.data.rasters import Grid, in_crs
+from sglmm.catalogue.data.table import Screen, has_geometry, refuse_rows, rows_where
+from sglmm.errors import InputError
+
+_CELLS_PER_POLYGON = 10
+_CELLS = (300, 20_000)
+_WHOLE = 0.999  # a share of an area that counts as all of it
+
+
+def valid_polygons(table: pd.DataFrame, argument: str) -> Any:
+    """The table's geometry, repaired where it crosses itself."""
+    if not has_geometry(table):
+        raise InputError(f"{argument} must be a GeoDataFrame of polygons.")
+    Screen(table, None).columns([table.active_geometry_name])
+    shapes = table.geometry
+    if (invalid := ~shapes.is_valid.to_numpy()).any():
+        warnings.warn(f"The polygon is invalid in {rows_where(table, invalid)}, and was repaired.", stacklevel=3)
+        shapes = shapes.copy()
+        shapes.iloc[np.flatnonzero(invalid)] = _polygonal(shapely.make_valid(np.asarray(shapes)[invalid]))
+    refuse_rows(table, shapely.area(np.asarray(shapes)) <= 0, "The geometry has no area", "It must be a polygon.")
+    return shapes
+
+
+def _polygonal(shapes: Any) -> Any:
+    """The shapes without any points and lines."""
+    parts = [shapely.get_parts(shapely.get_parts(shape)) for shape in shapes]
+    return np.array([shapely.MultiPolygon(list(p[shapely.get_dimensions(p) == 2])) for p in parts], dtype=object)
+
+
+def own_grid(shapes: Any, cell_size: float | None) -> Grid:
+    """Square cells over the polygons, in km if the polygons are in degrees."""
+    plane = Plane.around(shapely.get_coordinates(np.asarray(shapes)), shapes.crs)
+    flat = in_crs(shapes, plane.projected_crs, "the grid")
+    if cell_size is None:
+        cells = np.clip(_CELLS_PER_POLYGON * len(flat), *_CELLS)
+        cell_size = float(np.sqrt(shapely.area(np.asarray(flat)).sum() / cells))
+    return Grid.over(flat.total_bounds, cell_size, flat.crs)
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """`shapes` are in the grid's CRS. The pieces are sorted by `polygon` and then by `cell`."""
+
+    grid: Grid
+    shapes: Any
+    polygon: Ints
+    cell: Ints
+    fraction: Floats
+
+    @classmethod
+    def cut(cls, shapes: Any, grid: Grid) -> Self:
+        shapes = np.asarray(in_crs(shapes, grid.crs, "the grid"))
+        coverage = grid.coverage(shapes).tocoo()
+        return cls(grid, shapes, coverage.row.astype(np.int64), coverage.col.astype(np.int64), coverage.data)
+
+    def total(self, values: Floats) -> Floats:
+        """The sum over each polygon's pieces."""
+        return np.bincount(self.polygon, values, len(self.shapes))
+
+    def covered(self, known: Any = True) -> Floats:
+        """The share of each polygon's area that lies in the `known` pieces."""
+        return self.total(self.fraction * known) * self.grid.width * self.grid.height / shapely.area(self.shapes)
+
+    @cached_property
+    def centres(self) -> Floats:
+        return self.grid.centres(self.cell)
+
+    @property
+    def area(self) -> Floats:
+        """Of each piece: in km² on a geographic grid, and otherwise in the grid's units."""
+        area = self.fraction * self.grid.width * self.grid.height
+        if self.grid.crs is not None and self.grid.crs.is_geographic:
+            return area * 111.195**2 * np.cos(np.radians(self.centres[:, 1]))
+        return area
+
+    def filled(self, values: Floats) -> Floats:
+        """The pieces' values, with each gap taken from the nearest piece that has one."""
+        gaps, result = np.isnan(values), values.copy()
+        if gaps.any():
+            result[gaps] = values[~gaps][KDTree(self.centres[~gaps]).query(self.centres[gaps])[1]]
+        return result
+
+    @property
+    def largest_in_cell(self) -> Ints:
+        """For each cell in use, the piece that covers most of it."""
+        order = np.lexsort((-self.fraction, self.cell))
+        return order[np.unique(self.cell[order], return_index=True)[1]]
+
+    def overlay(self, table: pd.DataFrame) -> sp.csr_array:
+        """The share of each piece that lies in each of the table's polygons."""
+        others = np.asarray(in_crs(valid_polygons(table, "new"), self.grid.crs, "the fit"))
+        new, old = shapely.STRtree(self.shapes).query(others, predicate="intersects")
+        overlaps = _polygonal(
+            shapely.intersection(shapely.make_valid(others[new]), shapely.make_valid(self.shapes[old]))
+        )
+        areas = shapely.area(overlaps).astype(float)
+        inside = np.bincount(new, areas, len(others)) / shapely.area(others)
+        refuse_rows(table, inside < 1e-9, "The polygon lies outside the fitted map", "Check its coordinates.")
+        if (partly := inside < _WHOLE).any():
+            message = f"The polygon reaches beyond the fitted map in {rows_where(table, partly)}"
+            warnings.warn(f"{message}. Only the part inside is counted.", stacklevel=5)
+        new, old = new[areas > 0], old[areas > 0]
+        coverage = self.grid.coverage(overlaps[areas > 0]).tocoo()
+        cells = coverage.shape[1]
+        keys, wanted = self.polygon * cells + self.cell, old[coverage.row] * cells + coverage.col
+        piece = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+        shares = np.minimum(coverage.data / self.fraction[piece], 1) * (keys[piece] == wanted)
+        return sp.csr_array((shares, (new[coverage.row], piece)), shape=(len(others), len(keys)))
+
+
+def screen_coverage(screen: Screen, covered: Floats, name: str) -> None:
+    """Refuse or drop the polygons that a raster misses, and warn of those that it covers in part."""
+    if (partly := (covered > 0) & (covered < 0.9)).any():
+        problem = (
+            f"The raster {name!r} has data for less than 90% of the polygon in {rows_where(screen.table, partly)}."
+        )
+        warnings.warn(problem, stacklevel=4)
+    screen.rows(covered <= 0, f"The raster {name!r} does not cover the polygon")

@@ -1,0 +1,98 @@
+"""A log-Gaussian Cox process that is seen only through its counts in polygons."""
+
+import warnings
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from scipy.special import logsumexp
+
+from sglmm.arrays import Floats
+from sglmm.catalogue.counts import RealPoisson
+from sglmm.catalogue.data.covariates import refuse_collinear
+from sglmm.catalogue.data.expressions import Expression
+from sglmm.catalogue.data.formula import Formula
+from sglmm.catalogue.data.response import amounts
+from sglmm.catalogue.data.sites import Sites
+from sglmm.catalogue.data.table import Screen, as_table, numbers, require_columns, rows_where
+from sglmm.catalogue.entries.predictor import Predictor
+from sglmm.catalogue.recipe import Aggregation, screened_offset
+from sglmm.errors import InputError, counted, listing
+
+
+def aggregated(
+    formula: str,
+    polygons: pd.DataFrame,
+    *,
+    rasters: Mapping[str, Any] | None = None,
+    population: Any = None,
+    nu: float = 1.0,
+    cell_size: float | None = None,
+    nugget: bool = False,
+    priors: Mapping[str, Any] | None = None,
+    missing: str = "raise",
+) -> pm.Model:
+    """Poisson counts by polygon, each the sum of a fine-scale rate with a Matérn field over its cells.
+
+    The formula's terms are columns of `polygons` or names in `rasters` (GeoTIFF paths or DataArrays).
+    `population` is a raster of people per cell, or a column. A column, or an offset, is spread evenly over
+    its polygon; with neither, the exposure is the area. Without rasters the model lays its own grid, of
+    `cell_size` if that is given. `nugget` adds an independent effect for each polygon.
+    """
+    from sglmm.catalogue.data.layers import Layers
+
+    if not isinstance(rasters, Mapping | None):
+        raise InputError("rasters must be a dict from a covariate's name to its raster, such as {'evi': 'evi.tif'}.")
+    if cell_size is not None and not (isinstance(cell_size, Real) and 0 < cell_size < np.inf):
+        raise InputError(f"cell_size must be a positive length, not {cell_size!r}.")
+    parsed, table, rasters = Formula(formula), as_table(polygons, "polygons"), dict(rasters or {})
+    outcome = Expression(parsed.response)
+    own_columns = [name for name in parsed.columns if name not in rasters]
+    require_columns(table, [*outcome.columns, *own_columns])
+    if in_offset := [name for offset in parsed.offsets for name in offset.columns if name in rasters]:
+        raise InputError(
+            f"An offset takes columns of the polygons. Pass the raster {listing(in_offset)} as population=."
+        )
+    screen = Screen(table, missing)
+    screen.columns(own_columns)
+    screened_offset(parsed, screen)
+    layers = Layers(screen, {name: rasters[name] for name in rasters if name in parsed.columns}, population, cell_size)
+    counts = amounts(screen.table, outcome(screen.table), f"The response {outcome.text!r}").values
+    screen.rows((counts > 0) & (layers.pieces().total(layers.exposure(True)) == 0), "There are cases but no population")
+    table, pieces = screen.table, layers.pieces()
+    counts = numbers(table, outcome(table), outcome.text)
+    if (fractional := counts % 1 > 0).any():
+        message = f"The response {outcome.text!r} is not a whole number in {rows_where(table, fractional)}"
+        warnings.warn(f"{message}. It is used as it is, with the Poisson density extended.", stacklevel=2)
+
+    cells = pd.DataFrame(table[own_columns]).iloc[pieces.polygon].assign(**layers.covariates())
+    predictor = Predictor(parsed, cells, link="log", priors=priors, missing="raise")
+    recipe, exposure = predictor.recipe, layers.exposure(is_spread=bool(parsed.offsets))
+    rows = np.flatnonzero((exposure > 0) & ~np.isnan(counts)[pieces.polygon])
+    observed, owner = np.unique(pieces.polygon[rows], return_inverse=True)
+    if len(observed) < 2:
+        raise InputError("An aggregated model needs counts in two or more polygons.")
+    refuse_collinear(recipe.fitted.covariates[rows], recipe.coefficient_rows)
+    recipe.aggregation = Aggregation(pieces, table, exposure * np.exp(recipe.fitted.offset), observed)
+
+    with pm.Model(model=None) as model:
+        log_exposure: Floats = np.log(exposure[rows])
+        centre = np.log(counts[observed].sum()) - logsumexp(log_exposure + recipe.fitted.offset[rows])
+        predictor.add_coefficients(float(centre), rows)
+        sites = Sites(pd.DataFrame(pieces.centres, columns=["x", "y"]), ("x", "y"), pieces.grid.crs)
+        predictor.add_matern(sites, nu, nugget=False, rows_are="piece")
+        if nugget:
+            model.add_coord("polygon", length=len(table))
+            predictor.add_nugget("polygon", pieces.polygon)
+        predictor.add_groups()
+        mean = pt.zeros(len(observed), "float64")[owner].inc(pt.exp(predictor.expression(rows) + log_exposure))
+        likelihood = RealPoisson("y", mean, observed=counts[observed])
+        predictor.finish(likelihood, f"{formula} (Poisson counts in {counted(len(table), 'polygon')}, Matérn field)")
+    recipe.notes += [*screen.notes, *layers.notes()]
+    if (unseen := ~np.isin(np.arange(len(table)), observed)).any():
+        recipe.notes.append(f"No response or no population in {rows_where(table, unseen)}: predicted only.")
+    return model
