@@ -79,6 +79,16 @@ class FollowUp:
     grouping: Grouping | None
 
 
+@dataclass(frozen=True)
+class Declaration:
+    """Arguments for an entry that give the same recipe again, from clean data and with no file to read."""
+
+    entry: str
+    formula: str
+    table: pd.DataFrame
+    options: dict[str, Any]
+
+
 @dataclass
 class Recipe:
     """It rides on the likelihood's node, because that is what survives `pm.do`."""
@@ -93,6 +103,7 @@ class Recipe:
     locators: dict[str, Callable[[pd.DataFrame], Placement]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     parameters: list[str] = field(default_factory=list)
+    declaration: Declaration | None = None
     aggregation: Aggregation | None = None
     follow_up: FollowUp | None = None
 

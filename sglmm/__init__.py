@@ -8,10 +8,11 @@ from sglmm.errors import InputError
 if TYPE_CHECKING:
     from sglmm import adapters, catalogue
     from sglmm.comparison.run import crosscheck
+    from sglmm.storage.files import load
 
-__all__ = ["InputError", "adapters", "catalogue", "crosscheck"]
+__all__ = ["InputError", "adapters", "catalogue", "crosscheck", "load"]
 
-_HOMES = {"crosscheck": "sglmm.comparison.run"}
+_HOMES = {"crosscheck": "sglmm.comparison.run", "load": "sglmm.storage.files"}
 
 
 def __getattr__(name: str) -> Any:

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-type Floats = NDArray[np.float64]
+type Floats = NDArray[Any]  # of float64; NumPy's stubs lose that through arithmetic
 type Ints = NDArray[np.integer[Any]]
 type Mask = NDArray[np.bool_]
 type Matrix = Floats | sp.csr_array

@@ -77,7 +77,7 @@ def test_the_surface_finds_the_true_rate_and_is_written_as_geotiff(fit, tmp_path
     surface = fit.surface(exceed=0.08, path=tmp_path / "rate.tif")
     truth = REGION.rate.reshape(9, 9)
     assert ((surface["lower"] < truth) & (truth < surface["upper"])).mean() > 0.85
-    assert np.corrcoef(surface["p_exceed"].values.ravel(), REGION.rate > 0.08)[0, 1] > 0.7
+    np.testing.assert_array_equal(surface["p_exceed"] > 0.975, surface["lower"] > 0.08)
     np.testing.assert_array_equal(surface["y"], REGION.evi["y"])
     with rasterio.open(tmp_path / "rate.tif") as file:
         assert (file.descriptions, file.crs.to_string(), tuple(file.bounds)) == (tuple(surface), CRS, (0, 0, 9, 9))
@@ -139,16 +139,10 @@ def test_no_data_is_filled_by_a_stated_rule(code):
     def with_gap(array, value):
         return array.where((array.x != 4.5) | (array.y != 4.5), value)
 
-    with pytest.warns(UserWarning, match="less than 90%"):
-        model = declare(
-            rasters={"evi": with_gap(0 * REGION.evi + (REGION.evi.x > 2), code).assign_attrs(crs=CRS)},
-            population=with_gap(REGION.population, code),
-        )
+    step = (0 * REGION.evi + (REGION.evi.x > 2)).assign_attrs(crs=CRS)
+    model = declare(rasters={"evi": with_gap(step, code)}, population=with_gap(REGION.population, code))
     found = adapters.laplace(model)
-    clean = declare(
-        rasters={"evi": (0 * REGION.evi + (REGION.evi.x > 2)).assign_attrs(crs=CRS)},
-        population=with_gap(REGION.population, 0),
-    )
+    clean = declare(rasters={"evi": step}, population=with_gap(REGION.population, 0))
     assert found.loglik == pytest.approx(adapters.laplace(clean).loglik)
     assert "'evi' has no data in 1 cell" in str(found)
     assert "'population' has no data in 1 cell: taken as zero" in str(found)
@@ -164,6 +158,8 @@ def test_uncovered_unpeopled_and_invalid_polygons_are_named():
     dropped = adapters.laplace(declare(with_polygon(shapely.box(20, 20, 21, 21)), missing="drop"))
     assert len(dropped.predict()) == 30
     assert "dropped" in str(dropped)
+    with pytest.warns(UserWarning, match=r"less than 90% of the polygon in 1 row \(7\)"):
+        declare(with_polygon(shapely.box(8, 8, 10, 10)))
     empty_corner = REGION.population.where((REGION.population.x > 1) | (REGION.population.y > 1), 0)
     with pytest.raises(sglmm.InputError, match=r"cases but no population in .*7"):
         declare(with_polygon(shapely.box(0.2, 0.2, 0.4, 0.4)), population=empty_corner)

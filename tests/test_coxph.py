@@ -64,10 +64,10 @@ def test_the_declared_potential_is_the_plain_partial_likelihood():
 
 @pytest.mark.parametrize("lattice", [False, True])
 def test_with_a_field_it_matches_a_dense_twin(lattice):
-    data, graph = patients(size=120, sites=20, field=1.5), twins.grid_graph(4, 5)
+    data, graph = patients(size=160, sites=40, seed=2, field=1.5), twins.grid_graph(5, 8)
     where = {"graph": graph, "area": "site", "kind": "icar"} if lattice else {"coords": COORDS}
     fit = adapters.laplace(catalogue.coxph("Surv(entry, time, died) ~ x", data, strata="ward", **where))
-    sites = data[list(COORDS)][:20]
+    sites = data[list(COORDS)][:40]
 
     def loglik(p):
         covariance = (

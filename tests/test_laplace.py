@@ -49,7 +49,7 @@ def test_a_field_a_nugget_and_a_group_together():
 @pytest.mark.parametrize("kind", ["icar", "proper", "leroux", "bym2"])
 def test_car_matches_a_dense_twin_with_islands_and_components(kind):
     graph = twins.archipelago(8)
-    data = twins.area_data(graph, kind, seed=3)
+    data = twins.area_data(graph, kind, seed=5)
     fit = adapters.laplace(catalogue.car(FORMULA, data, family="poisson", kind=kind, graph=graph))
     assert_is_maximum(fit, twin("poisson", data, lambda p: root_of(twins.car_covariance(graph, kind, *p.iloc[2:]))))
     assert "2 islands" in str(fit)

@@ -2,15 +2,16 @@
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 import pytest
 import twins
+from pytensor.graph.rewriting.utils import rewrite_graph
 
 from sglmm import catalogue
 from sglmm.adapters.graph.form import Form
 from sglmm.adapters.likelihoods.pointwise import Pointwise
 from sglmm.catalogue.families import FAMILIES
+from sglmm.program import Program
 
 PARAMETERS = {"noise": 0.7, "dispersion": 2.3, "zero_prob": 0.3}
 
@@ -27,11 +28,11 @@ def test_value_and_three_derivatives_match_pymc(name):
     data, likelihood, parameters = closed_form(name)
     family, eta = FAMILIES[name], pt.dvector()
     distribution, arguments = family.law(eta, *([data["n"].to_numpy()] if family.has_trials else []), *parameters)
-    outputs = [pm.logp(distribution.dist(**arguments), data["y"].to_numpy())]
+    outputs = [rewrite_graph(pm.logp(distribution.dist(**arguments), data["y"].to_numpy()))]
     for _ in range(3):
         outputs.append(pt.grad(outputs[-1].sum(), eta, disconnected_inputs="ignore"))
     at = np.random.default_rng(0).normal(size=len(data))
-    expected = pytensor.function([eta], outputs, mode="FAST_COMPILE")(at)
+    expected = Program([eta], outputs)(at)
     found = likelihood.expand(at, parameters)
     np.testing.assert_allclose(
         [found.densities, found.gradient, -found.weight, -found.weight_slope()], expected, atol=1e-8

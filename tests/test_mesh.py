@@ -14,7 +14,7 @@ SITES = np.random.default_rng(0).uniform(size=(60, 2))
 @pytest.mark.parametrize("sites", [SITES, SITES * [1e5, 1e3] + 5e6, np.outer(np.linspace(0, 1, 9), [1, 2])])
 def test_the_triangulation_has_no_slivers_and_interpolates_planes(sites):
     edge = np.ptp(sites[:, 0]) / 15
-    mesh = Triangulation(sites, edge)
+    mesh = Triangulation.around(sites, edge)
     sides = np.linalg.norm(mesh.local[mesh.triangles] - mesh.local[np.roll(mesh.triangles, 1, axis=1)], axis=2)
     assert (sides.min(axis=1) / sides.max(axis=1)).min() > 0.25
     corners, weights = mesh.locate(np.vstack([sites, sites[:1] + 1000 * edge]))

@@ -37,9 +37,9 @@ def jacobian(function, x, step=1e-5):
     return np.array([function(x + axis) - function(x - axis) for axis in step * np.eye(len(x))]).T / (2 * step)
 
 
-def matern_model():
-    data = twins.point_data(size=12, repeats=2)
-    with catalogue.matern(FORMULA, data, family="poisson", coords=COORDS, nugget=True) as model:
+def matern_model(family):
+    data = twins.point_data(family, size=12, repeats=2)
+    with catalogue.matern(FORMULA, data, family=family, coords=COORDS, nugget=True) as model:
         pm.Potential("edit", -pt.sqr(model["field"][0] - model["range"]))
     return model
 
@@ -52,12 +52,12 @@ def car_model(kind):
 @pytest.mark.usefixtures("uncompiled")
 @pytest.mark.parametrize(
     ("name", "with_pilot", "spectral"),
-    [("matern", True, True), ("matern", False, True)]
+    [("poisson", True, True), ("gaussian", True, True), ("poisson", False, True)]
     + [(kind, True, spectral) for kind in ("icar", "proper", "leroux") for spectral in (True, False)],
 )
 def test_the_target_is_the_declared_density_in_other_coordinates(name, with_pilot, spectral, monkeypatch):
     monkeypatch.setattr(noncentred, "_SPECTRAL_AREAS", 400 * spectral)
-    model = matern_model() if name == "matern" else car_model(name)
+    model = matern_model(name) if name in ("poisson", "gaussian") else car_model(name)
     density, logp = target_of(model, with_pilot), model.compile_logp(mode="FAST_COMPILE")
     inputs = [v.type() for v in model.free_RVs]
     transforms = [model.rvs_to_transforms[v] for v in model.free_RVs]

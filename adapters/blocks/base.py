@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from sglmm.adapters.blocks.extension import Extension, Selected
 from sglmm.adapters.results.checks import Check
-from sglmm.arrays import Floats, Ints, Matrix, identity, selection, to_dense
-from sglmm.catalogue.recipe import Placement
+from sglmm.arrays import Floats, Ints, Matrix, identity
 
 type Values = Sequence[Floats]
 
@@ -61,12 +61,8 @@ class Block:
         """The log-determinant of the precision, within the zero sums."""
         return 0.0
 
-    def rows(self, values: Values, placement: Placement) -> tuple[Matrix, Floats]:
-        """The basis at placed rows, and the variance there that the weights do not carry."""
-        basis = self.basis(values)
-        rows = selection(placement.positions, basis.shape[0]) @ basis
-        unseen = np.where(placement.positions < 0, np.mean(np.square(self.scale(values))), 0.0)
-        return to_dense(rows) if self.is_dense else rows, unseen
+    def extension(self, values: Values) -> Extension:
+        return Selected(self.size)
 
     def hints(self, unit: float, range_share: float) -> list[float]:
         """Starting values for the parameters."""

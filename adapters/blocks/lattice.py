@@ -8,10 +8,10 @@ import scipy.sparse as sp
 from scipy.linalg import eigh
 
 from sglmm.adapters.blocks.base import Block, Values
-from sglmm.arrays import Floats, Ints, Matrix, row_dots
+from sglmm.adapters.blocks.extension import Extension, Tabled
+from sglmm.arrays import Floats, Ints, row_dots
 from sglmm.catalogue.fields.car import lattice_of
 from sglmm.catalogue.fields.lattice import Lattice
-from sglmm.catalogue.recipe import Placement
 from sglmm.errors import InputError, NumericalError
 
 
@@ -94,7 +94,7 @@ class MoranProjected(LatticeBlock):
                 f"The Moran basis of {variable.name!r} holds a constant, on which an intrinsic field has no prior. "
                 "Add an intercept for each component of the graph, or use approx=Exact()."
             )
-        self._basis = vectors @ rotation
+        self._basis, self._left_out_at = vectors @ rotation, lru_cache(maxsize=1)(self._left_out)
 
     def basis(self, values: Values) -> Floats:
         return self._basis
@@ -106,9 +106,8 @@ class MoranProjected(LatticeBlock):
     def log_det(self, values: Values) -> float:
         return float(np.log(self.precision(values)).sum())
 
-    def rows(self, values: Values, placement: Placement) -> tuple[Matrix, Floats]:
-        left_out = self._left_out(self.blend_share(values))[placement.positions]
-        return self._basis[placement.positions], self.scale(values) ** 2 * left_out
+    def extension(self, values: Values) -> Extension:
+        return Tabled(self._basis, self._left_out_at(self.blend_share(values)))
 
     def _left_out(self, share: float) -> Floats:
         """The full field's variance at unit scale, given its components along the basis and the covariates."""

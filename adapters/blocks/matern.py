@@ -1,5 +1,6 @@
 """A Matérn field as a dense block."""
 
+from collections.abc import Callable
 from functools import cached_property, lru_cache, partial
 from typing import Any
 
@@ -7,12 +8,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from sglmm.adapters.blocks.base import Block, Values
+from sglmm.adapters.blocks.extension import Extension, Kriged
 from sglmm.adapters.blocks.landmarks import landmarks
-from sglmm.adapters.blocks.projection import Geometry, Projection
+from sglmm.adapters.blocks.projection import Correlations, Geometry, Truncated, Whole
 from sglmm.adapters.results.checks import Check
-from sglmm.arrays import Floats, Matrix, row_dots
+from sglmm.arrays import Floats
 from sglmm.catalogue.data.sites import extent
-from sglmm.catalogue.recipe import Placement
 from sglmm.errors import NumericalError
 from sglmm.memory import require_memory
 
@@ -36,7 +37,7 @@ def rank_for_share(variable: Any, range_: float | None, share: float) -> int:
     sites, rank = sites_of(variable), 32
     while True:
         block = Projected.eigen(variable, min(rank, len(sites)))
-        kept = np.cumsum(block.projection(range_ or block.extent / 5).spectrum) / len(sites)
+        kept = np.cumsum(Truncated(block.correlations(range_ or block.extent / 5), 1).spectrum) / len(sites)
         needed = min(int(np.searchsorted(kept, share)) + 1, len(sites))
         if needed <= rank or block.geometry.is_complete:
             return needed
@@ -84,11 +85,19 @@ class Projected(MaternBlock):
 
     is_dense = True
 
-    def __init__(self, variable: Any, knots: Floats, rank: int | None = None) -> None:
-        self.geometry = Geometry(sites_of(variable), knots, variable.owner.op.nu, rank)
-        super().__init__(variable, self.geometry.size)
+    def __init__(self, variable: Any, knots: "Floats | Projected", rank: int | None = None) -> None:
+        """Another block in the place of `knots` lends its own, and the correlations that it has computed."""
+        self.geometry: Geometry
+        self.correlations: Callable[[float], Correlations]
+        if isinstance(knots, Projected):
+            self.geometry, self.correlations = knots.geometry, knots.correlations
+        else:
+            self.geometry = Geometry(sites_of(variable), knots, variable.owner.op.nu)
+            # Three are kept: a range, and its two neighbours in a difference.
+            self.correlations = lru_cache(maxsize=3)(partial(Correlations, self.geometry))
+        super().__init__(variable, rank or len(self.geometry.landmarks))
         self.is_exact = self.geometry.is_complete and rank is None
-        self.projection = lru_cache(maxsize=2)(partial(Projection, self.geometry))
+        self.projection = lru_cache(maxsize=3)(partial(_projection, self.correlations, rank))
 
     @classmethod
     def eigen(cls, variable: Any, rank: int) -> "Projected":
@@ -103,9 +112,10 @@ class Projected(MaternBlock):
     def basis_change(self, values: Values, below: Values, above: Values) -> tuple[Floats, float]:
         return self.projection(float(values[1])).slope, float(np.log(above[1] / below[1]))
 
-    def rows(self, values: Values, placement: Placement) -> tuple[Matrix, Floats]:
-        projection, new = self.projection(float(values[1])), placement.positions < 0
-        rows = projection.basis[placement.positions]
-        if placement.points is not None and new.any():
-            rows[new] = projection.at(placement.points[new])
-        return rows, float(values[0]) ** 2 * np.maximum(1 - row_dots(rows, rows), 0)
+    def extension(self, values: Values) -> Extension:
+        range_ = float(values[1])
+        return Kriged(self.sites, self.geometry.landmarks, self.projection(range_).weights, range_, self.nu)
+
+
+def _projection(correlations: Callable[[float], Correlations], rank: int | None, range_: float) -> Whole:
+    return Whole(correlations(range_)) if rank is None else Truncated(correlations(range_), rank)

@@ -1,5 +1,6 @@
 """A Matérn field as a sparse block: the SPDE form of Lindgren, Rue and Lindström on a mesh."""
 
+from dataclasses import dataclass
 from functools import lru_cache, partial
 from math import comb
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sglmm.adapters.blocks.base import Values
+from sglmm.adapters.blocks.extension import Extension, points_of
 from sglmm.adapters.blocks.matern import MaternBlock, sites_of
 from sglmm.adapters.blocks.triangulation import Triangulation
 from sglmm.adapters.results.checks import Check, verdict
@@ -26,7 +28,7 @@ class Meshed(MaternBlock):
     is_exact = False
 
     def __init__(self, variable: Any, edge: float) -> None:
-        self.mesh = Triangulation(sites_of(variable), edge)
+        self.mesh = Triangulation.around(sites_of(variable), edge)
         super().__init__(variable, self.mesh.size)
         self.order = int(self.nu) + 1
         self.mass, stiffness = self.mesh.elements
@@ -38,8 +40,7 @@ class Meshed(MaternBlock):
         self._powers = np.array([comb(self.order, j) * self.pattern.values(power) for j, power in enumerate(powers)])
         operator = Pattern.of(stiffness)
         self.operator = lru_cache(maxsize=4)(partial(_operator, operator, operator.values(stiffness), self.mass))
-        self._corners, self._weights = self.mesh.locate(self.sites)
-        self._basis = self.mesh.interpolation(self._corners, self._weights)
+        self._basis = self.mesh.interpolation(*self.mesh.locate(self.sites))
 
     def kappa_squared(self, range_: float) -> float:
         """In units of the edge."""
@@ -65,33 +66,8 @@ class Meshed(MaternBlock):
         operators = self.order * self.operator(kappa_squared).log_det - self.nu * np.log(self.mass).sum()
         return float(operators + self.size * np.log(self.normaliser(kappa_squared)))
 
-    def rows(self, values: Values, placement: Placement) -> tuple[Matrix, Floats]:
-        corners, weights, new = (
-            self._corners[placement.positions],
-            self._weights[placement.positions],
-            placement.positions < 0,
-        )
-        points = self.sites[placement.positions]
-        if placement.points is not None and new.any():
-            points[new] = placement.points[new]
-            corners[new], weights[new] = self.mesh.locate(points[new])
-        left_out = self._interpolation_variance(points, corners, weights, float(values[1]))
-        sides = np.linalg.norm(self.mesh.local[corners[:, 0]] - self.mesh.local[corners[:, 1]], axis=1)
-        if (outer := np.flatnonzero(new & ((sides > 1.01) | ~weights.any(axis=1)))).size:
-            # The coarse extension holds less than the field's variance, and beyond it there is none.
-            covariance = self.pattern.factor(self.precision(values)).selected_inverse()
-            among = covariance[self.pattern.locate(corners[outer, :, None], corners[outer, None, :])]
-            held = np.einsum("ni,nij,nj->n", weights[outer], among, weights[outer])
-            left_out[outer] = np.maximum(left_out[outer], 1 - held)
-        return self.mesh.interpolation(corners, weights), float(values[0]) ** 2 * left_out
-
-    def _interpolation_variance(self, points: Floats, corners: Ints, weights: Floats, range_: float) -> Floats:
-        """The true field's variance about the plane through a triangle's corners, up to its whole variance."""
-        at = self.mesh.vertices[corners]
-        to_point = correlation(np.linalg.norm(at - points[:, None], axis=2), range_, self.nu)
-        along_sides = correlation(np.linalg.norm(at - np.roll(at, 1, axis=1), axis=2), range_, self.nu)
-        plane = row_dots(weights, weights) + 2 * row_dots(weights * np.roll(weights, 1, axis=1), along_sides)
-        return np.clip(1 - 2 * row_dots(weights, to_point) + plane, 0, 1)
+    def extension(self, values: Values) -> Extension:
+        return Interpolated(self.mesh, self.sites, float(values[1]), self.nu, self.pattern, self.precision(values))
 
     def resolves(self, values: Values) -> bool:
         return float(values[1]) > 1.5 * self.mesh.edge
@@ -101,6 +77,39 @@ class Meshed(MaternBlock):
         finding = f"The range of {self.variable.name!r} spans {edges:.3g} edges of its mesh of {self.size:,} vertices."
         remedy = f"It needs at least {EDGES_PER_RANGE}. Use Mesh(max_edge={float(values[1]) / 8:.2g})."
         return [*super().checks(values), verdict("mesh", edges >= EDGES_PER_RANGE, finding, finding, remedy)]
+
+
+@dataclass(frozen=True)
+class Interpolated:
+    """The mesh's extension. `precision` is the prior's, at unit variance."""
+
+    mesh: Triangulation
+    sites: Floats
+    range: float
+    nu: float
+    pattern: Pattern
+    precision: Floats
+
+    def __call__(self, placement: Placement) -> tuple[Matrix, Floats]:
+        points = points_of(placement, self.sites)
+        corners, weights = self.mesh.locate(points)
+        left_out = self._interpolation_variance(points, corners, weights, self.range)
+        sides = np.linalg.norm(self.mesh.local[corners[:, 0]] - self.mesh.local[corners[:, 1]], axis=1)
+        if (outer := np.flatnonzero((sides > 1.01) | ~weights.any(axis=1))).size:
+            # The coarse extension holds less than the field's variance, and beyond it there is none.
+            covariance = self.pattern.factor(self.precision).selected_inverse()
+            among = covariance[self.pattern.locate(corners[outer, :, None], corners[outer, None, :])]
+            held = np.einsum("ni,nij,nj->n", weights[outer], among, weights[outer])
+            left_out[outer] = np.maximum(left_out[outer], 1 - held)
+        return self.mesh.interpolation(corners, weights), left_out
+
+    def _interpolation_variance(self, points: Floats, corners: Ints, weights: Floats, range_: float) -> Floats:
+        """The true field's variance about the plane through a triangle's corners, up to its whole variance."""
+        at = self.mesh.vertices[corners]
+        to_point = correlation(np.linalg.norm(at - points[:, None], axis=2), range_, self.nu)
+        along_sides = correlation(np.linalg.norm(at - np.roll(at, 1, axis=1), axis=2), range_, self.nu)
+        plane = row_dots(weights, weights) + 2 * row_dots(weights * np.roll(weights, 1, axis=1), along_sides)
+        return np.clip(1 - 2 * row_dots(weights, to_point) + plane, 0, 1)
 
 
 def _operator(pattern: Pattern, stiffness: Floats, mass: Floats, kappa_squared: float) -> Factor:

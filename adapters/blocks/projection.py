@@ -11,80 +11,82 @@ from scipy.linalg import blas, eigh, lapack
 from scipy.spatial.distance import cdist, pdist, squareform
 
 from sglmm.arrays import Floats, row_dots
-from sglmm.catalogue.fields.kernel import correlation, correlation_and_slope
+from sglmm.catalogue.fields.kernel import correlation_and_slope
 from sglmm.catalogue.fields.matern import pivoted_root
 from sglmm.errors import NumericalError
+from sglmm.parallel import over_rows, product, summed_over_rows
 
 
 class Geometry:
     """What does not change with the range."""
 
-    def __init__(self, sites: Floats, landmarks: Floats, nu: float, rank: int | None) -> None:
-        self.sites, self.landmarks, self.nu, self.rank = sites, landmarks, nu, rank
-        self.size = rank or len(landmarks)
-        self.is_complete = len(landmarks) == len(sites) and np.array_equal(landmarks, sites)
-
-    @cached_property
-    def among(self) -> Floats:
-        return pdist(self.landmarks)
-
-    @cached_property
-    def across(self) -> Floats:
-        return cdist(self.landmarks, self.sites)
+    def __init__(self, sites: Floats, landmarks: Floats, nu: float) -> None:
+        self.sites, self.landmarks, self.nu = sites, landmarks, nu
+        self.is_complete = np.array_equal(landmarks, sites)
+        self.among = pdist(landmarks)
+        self.across = None if self.is_complete else cdist(sites, landmarks)
 
     @cached_property
     def tie_break(self) -> Floats:
         """Site weights within 1e-6 of one. A regular grid has equal eigenvalues, and without these the
         eigenvectors kept at the cut would be arbitrary and would jump from one range to the next."""
         standard = (self.sites - self.sites.mean(axis=0)) / np.sqrt(self.sites.var(axis=0).sum())
-        return 1 + 1e-6 * np.sin(standard @ np.sqrt(np.arange(2, 2 + standard.shape[1])) + 1)
+        return 1 + 1e-6 * np.sin(standard @ np.sqrt(np.arange(2, 2 + standard.shape[1])) + 1)[:, None]
 
 
-class Projection:
-    """The root at one range. `basis` is padded with zeros where the numerical rank falls short."""
+class Correlations:
+    """K, between the sites and the landmarks at one range, and the W that makes F = KW a root."""
 
     def __init__(self, geometry: Geometry, range_: float) -> None:
         if not 0 < range_ < np.inf:
             raise NumericalError("the range is not positive")
-        self._geometry, self._range = geometry, range_
-        among, self._among_slope = map(squareform, correlation_and_slope(geometry.among, range_, geometry.nu))
-        np.fill_diagonal(among, 1)
-        root, self._pivots = pivoted_root(among)
-        self._triangle = root[self._pivots]
-        # `_whole` is the untruncated root F, with a row for each site.
-        if geometry.is_complete:
-            self._whole, self._across_slope = root, self._among_slope[:, self._pivots]
-        else:
-            across, slope = correlation_and_slope(geometry.across[self._pivots], range_, geometry.nu)
-            self._whole, self._across_slope = self._whiten(across.T), slope.T
-        self._kept: Floats | None = None
-        if geometry.rank is not None:
-            if geometry.is_complete:
-                self._whole, self._across_slope = (m * geometry.tie_break[:, None] for m in (root, self._across_slope))
-            spectrum, vectors = eigh(self._whole.T @ self._whole, driver="evd", check_finite=False)
-            self.spectrum, self._vectors = spectrum[::-1], np.ascontiguousarray(vectors[:, ::-1])
-            self._kept = self._vectors[:, : geometry.rank]
-        self.basis = self._truncated(self._whole)
+        self.geometry, self.range = geometry, range_
+        self.among, self.among_slope = map(squareform, correlation_and_slope(geometry.among, range_, geometry.nu))
+        np.fill_diagonal(self.among, 1)
+        self.root, self.pivots = pivoted_root(self.among)
+        if (distance := geometry.across) is None:
+            self.across, self.across_slope = self.among, self.among_slope
+            return
+        self.across, self.across_slope = np.empty_like(distance), np.empty_like(distance)
+
+        def fill(rows: slice) -> None:
+            self.across[rows], self.across_slope[rows] = correlation_and_slope(distance[rows], range_, geometry.nu)
+
+        over_rows(fill, *distance.shape)
 
     @cached_property
-    def _whitener(self) -> Floats:
-        """L⁻¹, where LLᵀ is the correlation among the pivots."""
-        return lapack.dtrtri(self._triangle, lower=True)[0]
+    def inverse_triangle(self) -> Floats:
+        return lapack.dtrtri(self.root[self.pivots], lower=True)[0]
 
-    def _whiten(self, correlations: Floats) -> Floats:
-        return blas.dtrmm(1.0, self._whitener, correlations, side=1, lower=1, trans_a=1)
+    @cached_property
+    def whitener(self) -> Floats:
+        whitener = np.zeros_like(self.root)
+        whitener[self.pivots] = self.inverse_triangle.T
+        return whitener
 
-    def _truncated(self, whole: Floats) -> Floats:
-        return self._padded(whole if self._kept is None else whole @ self._kept)
+    @cached_property
+    def whitened_slope(self) -> Floats:
+        return self.whitener.T @ self.among_slope @ self.whitener
 
-    def _padded(self, columns: Floats) -> Floats:
-        lacking = self._geometry.size - columns.shape[1]
-        return np.pad(columns, ((0, 0), (0, lacking))) if lacking else columns
 
-    def at(self, points: Floats) -> Floats:
-        """The basis at any points."""
-        distance = cdist(self._geometry.landmarks[self._pivots], points)
-        return self._truncated(self._whiten(correlation(distance, self._range, self._geometry.nu).T))
+def _padded(columns: Floats, size: int) -> Floats:
+    return np.pad(columns, ((0, 0), (0, size - columns.shape[1]))) if size > columns.shape[1] else columns
+
+
+class Whole:
+    """B = F. It is padded with zeros where the numerical rank falls short."""
+
+    def __init__(self, correlations: Correlations) -> None:
+        self._at, self.size = correlations, len(correlations.among)
+        is_complete = correlations.geometry.is_complete
+        self.basis = (
+            _padded(correlations.root, self.size) if is_complete else product(correlations.across, self.weights)
+        )
+
+    @cached_property
+    def weights(self) -> Floats:
+        """The basis at any point is its correlations with the landmarks, times these."""
+        return _padded(self._at.whitener, self.size)
 
     @cached_property
     def left_out(self) -> float:
@@ -94,18 +96,54 @@ class Projection:
     @cached_property
     def slope(self) -> Floats:
         """The basis's derivative in the log range, up to a rotation of its columns, which changes no fit."""
-        whole, kept = self._whole, self._kept
-        if kept is None and whole.shape[0] == whole.shape[1] and self._geometry.is_complete:
-            return 0.5 * self._whiten(self._across_slope)
-        among = self._whiten(self._whiten(self._among_slope[np.ix_(self._pivots, self._pivots)]).T)
-        if kept is None:
-            return self._padded(self._whiten(self._across_slope) - 0.5 * whole @ among)
-        rank = kept.shape[1]
-        inside, outside, dropped = self.spectrum[:rank], self.spectrum[rank:, None], self._vectors[:, rank:]
-        direct = self._across_slope @ (self._whitener.T @ kept)
+        at = self._at
+        if at.geometry.is_complete and len(at.pivots) == self.size:
+            return blas.dtrmm(0.5, at.inverse_triangle, at.among_slope[at.pivots], lower=1).T
+        shrink = _padded(0.5 * at.whitener @ at.whitened_slope, self.size)
+        return product(at.across_slope, self.weights) - product(at.across, shrink)
+
+
+class Truncated(Whole):
+    """B = FV, where V holds the leading eigenvectors of FᵀF."""
+
+    def __init__(self, correlations: Correlations, rank: int) -> None:
+        self._at, self.size = correlations, rank
+        self._across, self._across_slope = correlations.across, correlations.across_slope
+        if correlations.geometry.is_complete:
+            tie_break = correlations.geometry.tie_break
+            self._across, self._across_slope = tie_break * self._across, tie_break * self._across_slope
+        spectrum, vectors = eigh(self._gram(), driver="evd", check_finite=False)
+        self.spectrum, self._vectors = spectrum[::-1], np.ascontiguousarray(vectors[:, ::-1])
+        self.weights = _padded(correlations.whitener @ self._vectors[:, :rank], rank)
+        self.basis = product(self._across, self.weights)
+
+    def _gram(self) -> Floats:
+        """FᵀF. Going through KᵀK saves two thirds of the work, where W is small enough not to magnify its rounding."""
+        across, whitener = self._across, self._at.whitener
+        rounding = np.finfo(float).eps * len(across) * np.square(self._at.among).mean() * np.square(whitener).sum()
+        is_safe = rounding < 1e-6 and not self._at.geometry.is_complete
+
+        def part(rows: slice) -> Floats:
+            chunk = across[rows] if is_safe else across[rows] @ whitener
+            return chunk.T @ chunk
+
+        total = summed_over_rows(part, *across.shape)
+        return whitener.T @ total @ whitener if is_safe else total
+
+    @cached_property
+    def slope(self) -> Floats:
+        whitener, among, rank = self._at.whitener, self._at.whitened_slope, min(self.size, len(self.spectrum))
+        kept, dropped = np.hsplit(self._vectors, [rank])
+        inside, outside = self.spectrum[:rank], self.spectrum[rank:, None]
+        direct = product(self._across_slope, self.weights)
+
+        def crossed(rows: slice) -> Floats:
+            return self._across[rows].T @ direct[rows] + self._across_slope[rows].T @ self.basis[rows]
+
         # First-order perturbation of FᵀF: how far each kept eigenvector turns towards each dropped one.
-        coupling = whole.T @ direct + self._whitener @ (self._across_slope.T @ self.basis[:, :rank])
-        coupling = dropped.T @ coupling - 0.5 * (inside + outside) * (dropped.T @ among @ kept)
+        coupling = whitener.T @ summed_over_rows(crossed, *self._across.shape)[:, :rank]
+        shrink = 0.5 * among @ kept
+        coupling = dropped.T @ coupling - (inside + outside) * (dropped.T @ shrink)
         gaps = inside - outside
         turn = np.divide(coupling, gaps, out=np.zeros_like(coupling), where=gaps > 1e-13 * inside[0])
-        return self._padded(direct + whole @ (dropped @ turn - 0.5 * among @ kept))
+        return direct + product(self._across, _padded(whitener @ (dropped @ turn - shrink), self.size))

@@ -1,6 +1,8 @@
 """An automatic triangulation around a set of sites, and its finite-element matrices."""
 
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pythoncdt as cdt
@@ -25,6 +27,7 @@ def vertex_estimate(sites: Floats, edge: float) -> float:
     return float(hull.area / (np.sqrt(3) / 2 * edge**2) + 3 * hull.length / edge + 100)
 
 
+@dataclass(frozen=True)
 class Triangulation:
     """Equilateral triangles of side `edge` over the sites' hull, then rings of ever larger ones.
 
@@ -32,21 +35,32 @@ class Triangulation:
     the sites under any shift, rotation or change of unit.
     """
 
-    def __init__(self, sites: Floats, edge: float) -> None:
-        self.edge, self._origin = edge, sites.mean(axis=0)
-        centred = sites - self._origin
+    edge: float
+    origin: Floats
+    turn: Floats
+    local: Floats
+    triangles: Ints
+    neighbours: Ints
+
+    @classmethod
+    def around(cls, sites: Floats, edge: float) -> Self:
+        origin = sites.mean(axis=0)
+        centred = sites - origin
         x, y = centred[np.argmax(np.einsum("ij,ij->i", centred, centred))]
-        self._turn = np.array([[x, -y], [y, x]]) / np.hypot(x, y)
-        inner, rings = _vertices(self._local(sites), _EXTENSION * extent(sites) / edge)
-        self.local, self.triangles, self._neighbours = _triangulate(np.vstack([inner, *rings[:-1]]), rings[-1])
-        self.size = len(self.local)
+        turn = np.array([[x, -y], [y, x]]) / np.hypot(x, y)
+        inner, rings = _vertices(centred @ turn / edge, _EXTENSION * extent(sites) / edge)
+        return cls(float(edge), origin, turn, *_triangulate(np.vstack([inner, *rings[:-1]]), rings[-1]))
+
+    @property
+    def size(self) -> int:
+        return len(self.local)
 
     def _local(self, points: Floats) -> Floats:
-        return (points - self._origin) @ self._turn / self.edge
+        return (points - self.origin) @ self.turn / self.edge
 
     @property
     def vertices(self) -> Floats:
-        return self._origin + self.edge * self.local @ self._turn.T
+        return self.origin + self.edge * self.local @ self.turn.T
 
     @cached_property
     def elements(self) -> tuple[Floats, sp.csr_array]:
@@ -62,7 +76,7 @@ class Triangulation:
     def locate(self, points: Floats) -> tuple[Ints, Floats]:
         """Each point's three vertices and barycentric weights. Outside the mesh the weights are zero."""
         local = self._local(points)
-        triangle = self._centres.query(local)[1]
+        triangle = self._centres.query(local, eps=1.0)[1]
         weights, walking = np.zeros((len(points), 3)), np.arange(len(points))
         while len(walking):
             corners = self.local[self.triangles[triangle[walking]]] - local[walking, None]
@@ -71,7 +85,7 @@ class Triangulation:
             areas /= areas.sum(axis=1, keepdims=True)
             inside = areas.min(axis=1) > -1e-9
             weights[walking[inside]] = np.roll(areas[inside], -1, axis=1)
-            across = self._neighbours[triangle[walking], areas.argmin(axis=1)]
+            across = self.neighbours[triangle[walking], areas.argmin(axis=1)]
             walking, across = walking[~inside & (across >= 0)], across[~inside & (across >= 0)]
             triangle[walking] = across
         return self.triangles[triangle], weights
@@ -101,7 +115,8 @@ def _vertices(sites: Floats, extension: float) -> tuple[Floats, list[Floats]]:
     y = np.broadcast_to(rows * height, x.shape)
     inside = shapely.contains_xy(fine, x, y)
 
-    rings, spacing, distance = [], 1.1, _MARGIN + 0.6
+    rings: list[Floats] = []
+    spacing, distance = 1.1, _MARGIN + 0.6
     while len(rings) < 3 or distance - spacing < extension:
         outline = hull.buffer(distance).exterior
         count = max(12, round(outline.length / spacing))

@@ -100,7 +100,7 @@ def _shift_under(peak: Peak, block: Block, other: Block) -> tuple[float, Probe |
 
 def _rank_shift(peak: Peak, block: Projected) -> float:
     """The shift on all the landmarks' eigenvectors, scaled up by the variance that even they leave out."""
-    richer = Projected(block.variable, block.geometry.landmarks)
+    richer = Projected(block.variable, block)
     shift, probe = _shift_under(peak, block, richer)
     if probe is None:
         return shift

@@ -26,7 +26,7 @@ class Curvature:
         self.is_damped = False
         for matrix in self._candidates(setting, expansions):
             try:
-                self.precision = Precision(matrix, setting.system.zero_sums)
+                self.matrix, self.precision = matrix, Precision(matrix, setting.system.zero_sums)
                 return
             except NumericalError:
                 self.is_damped = True

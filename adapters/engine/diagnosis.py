@@ -9,8 +9,8 @@ from sglmm.adapters.results.checks import Check, verdict
 from sglmm.errors import listing
 
 _CONVERGED = 0.1  # standard errors
-# A weight this small is a fitted probability or rate that has run off to zero.
-_VANISHED = 1e-8
+# With less information than a hundredth of one event, fitted probabilities or rates have run off to zero.
+_VANISHED = 0.01
 
 
 def convergence_check(peak: Peak) -> Check:
@@ -56,14 +56,14 @@ def curvature_checks(peak: Peak, closed_sides: Mapping[int, tuple[bool, ...]]) -
 def coefficient_check(peak: Peak) -> list[Check]:
     """Finds coefficients that have run off to infinity, as under separation or in a level with no events."""
     system, mode = peak.system, peak.probe.marginal.mode
-    pairs = zip(system.form.terms, mode.point.expansions, strict=True)
-    if not system.form.flat or any(term.likelihood.is_quadratic or not len(e.gradient) for term, e in pairs):
+    terms, count = system.form.terms, len(peak.coefficients)
+    loaded = [j for j, term in enumerate(terms) if any(v in term.predictor.loadings for v in system.form.flat)]
+    if not loaded or not all(terms[j].likelihood.can_saturate for j in loaded):
         return []
-    # The flat weights' columns are orthonormal, so their curvature is an average of the likelihood's weights.
-    count = len(peak.coefficients)
-    root = mode.precision.held_root(count)
-    vectors, singular, _ = np.linalg.svd(root)
-    loose = vectors[:, singular**2 < _VANISHED]
+    # The information along each direction of the coefficients, per squared unit of its largest effect on a row.
+    information, vectors = np.linalg.eigh(mode.curvature.matrix.dense[-count:, -count:])
+    effects = [np.abs(mode.setting.predictors[j].design.dense[:, -count:] @ vectors).max(axis=0) for j in loaded]
+    loose = vectors[:, information < _VANISHED * np.max(effects, axis=0) ** 2]
     rows = system.coefficient_rows(mode.setting)[:, -count:]
     share = np.linalg.norm(rows @ loose, axis=1) / np.linalg.norm(rows, axis=1)
     names = [name for name, part in zip(system.form.rows, share, strict=False) if part > 0.5 * share.max() > 0]

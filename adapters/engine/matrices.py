@@ -10,6 +10,7 @@ from sglmm.arrays import Floats, Ints, Matrix, row_dots, to_dense
 from sglmm.linalg import Factor, Pattern
 from sglmm.linalg.cholesky import DenseFactor
 from sglmm.linalg.zero_sum import ZeroSumFactor
+from sglmm.parallel import product, summed_over_rows
 
 
 @dataclass(frozen=True)
@@ -101,13 +102,15 @@ class Design:
 
     def gram(self, weight: Floats) -> Symmetric:
         """Aᵀ diag(weight) A."""
-        pattern, dense = self.columns.pattern, self.dense
-        if weight.min(initial=0) >= 0:
-            root = np.sqrt(weight)
-            rooted = dense * root[:, None]
-            inner = rooted.T @ rooted
-        else:
-            inner = dense.T @ (dense * weight[:, None])
+        pattern, dense, is_positive = self.columns.pattern, self.dense, weight.min(initial=0) >= 0
+
+        def part(rows: slice) -> Floats:
+            if is_positive:
+                rooted = dense[rows] * np.sqrt(weight[rows, None])
+                return rooted.T @ rooted
+            return dense[rows].T @ (dense[rows] * weight[rows, None])
+
+        inner = summed_over_rows(part, *dense.shape)
         if not pattern.size:
             return Symmetric(pattern, np.empty(0), np.empty((0, len(inner))), inner)
         z = self.sparse
@@ -122,18 +125,16 @@ class Design:
 
     def with_dense_weights(self, covariance: Symmetric) -> Floats:
         """The covariance of each row's predictor with each dense weight."""
-        product = self.dense @ covariance.dense
-        return product + self.sparse @ covariance.cross if self.sparse.shape[1] else product
+        direct = product(self.dense, covariance.dense)
+        return direct + self.sparse @ covariance.cross if self.sparse.shape[1] else direct
 
     def variances(self, covariance: Symmetric) -> Floats:
         """diag(AΣAᵀ)."""
-        product = self.dense @ covariance.dense
+        halves = product(self.dense, covariance.dense)
         if not self.sparse.shape[1]:
-            return row_dots(product, self.dense)
-        product += self.sparse @ (2 * covariance.cross)
-        return row_dots(product, self.dense) + self.columns.pairs @ (
-            covariance.sparse * covariance.pattern.multiplicity
-        )
+            return row_dots(halves, self.dense)
+        halves += self.sparse @ (2 * covariance.cross)
+        return row_dots(halves, self.dense) + self.columns.pairs @ (covariance.sparse * covariance.pattern.multiplicity)
 
     def covariances_with(self, covariance: Symmetric, other: "Design", partner: Ints) -> Floats:
         """aᵢᵀΣb, where b is row `partner[i]` of the other design and meets aᵢ within the pattern."""

@@ -92,9 +92,13 @@ def _peak(system: System, earlier: Start | None) -> Peak:
             pass
     start = system.starts()
     peak = find_peak(first_probe(system, start))
-    if peak.is_flat.any() and not np.array_equal(shorter := system.starts(range_share=0.15), start):
-        # A field can vanish at one range and yet be plain to see at a shorter one.
-        other = climb(first_probe(system, shorter))
+    if not peak.is_flat.any():
+        return peak
+    # A variance can vanish on the way, at a range or a noise that was far off, and its plateau has no way back.
+    size = peak.hyper.size
+    restarts = [np.where(peak.is_flat[:size], start, peak.probe.x[:size]), system.starts(range_share=0.15)]
+    for restart in (theta for theta in restarts if not np.array_equal(theta, start)):
+        other = climb(first_probe(system, restart), tolerance=1e-2)
         if other[0].value > peak.probe.value + 1e-3:
             return find_peak(*other)
     return peak

@@ -13,10 +13,16 @@ from sglmm.adapters.graph.roles import shape_of
 from sglmm.program import Program
 
 
-def own_density(model: pm.Model, variable: Any) -> Any:
-    """The variable's log prior density, as an expression in the variable itself."""
-    value = variable.type()
-    return substituted([pm.logp(variable, value, warn_rvs=False)], {value: variable}, keep=model.free_RVs)[0]
+def density_of(model: pm.Model, variable: Any, value: Any) -> Any:
+    """The variable's log density at `value`, as an expression in the model's own variables.
+
+    `pm.logp` may swap a random parent for a copy, so the parents are hidden from it.
+    """
+    hidden = {parent: parent.type() for parent in model.basic_RVs if parent is not variable}
+    place = value.type()
+    density = pm.logp(substituted([variable], hidden)[0], place)
+    shown = {stand_in: parent for parent, stand_in in hidden.items()}
+    return substituted([density], shown | {place: value}, keep=model.basic_RVs)[0]
 
 
 def is_quadratic(model: pm.Model, variable: Any, others: Mapping[Any, Any]) -> bool:
@@ -24,11 +30,13 @@ def is_quadratic(model: pm.Model, variable: Any, others: Mapping[Any, Any]) -> b
     if model.rvs_to_transforms[variable] is not None:
         return False
     value = variable.type()
+    fixed = {v: pt.as_tensor(x) for v, x in others.items()} | {v: model.rvs_to_values[v] for v in model.observed_RVs}
     try:
-        gradient = pt.grad(pm.logp(variable, value, warn_rvs=False).sum(), value, disconnected_inputs="ignore")
+        (density,) = substituted([density_of(model, variable, value).sum()], fixed)
+        gradient = pt.grad(density, value, disconnected_inputs="ignore")
     except (NotImplementedError, NullTypeGradError):
         return False
-    program = Program([value], [gradient], {v: pt.as_tensor(x) for v, x in others.items() if v is not variable})
+    program = Program([value], [gradient])
     for first, second in np.random.default_rng(0).normal(size=(3, 2, *shape_of(variable))) * 3:
         for size in (1e-3, 1.0, 1e3):
             low, middle, high = (program(size * (first + step * second))[0] for step in (-1, 0, 1))

@@ -6,12 +6,15 @@ from dataclasses import dataclass
 from math import prod
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.continuous import FlatRV
 from pymc.distributions.multivariate import ZeroSumNormalRV
 from pytensor.graph import Apply, Variable
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
+from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.sharedvar import TensorSharedVariable
 from pytensor.tensor.subtensor import AdvancedSubtensor
 
@@ -19,7 +22,7 @@ from sglmm.adapters.graph.nodes import is_product, parents, rearranges, scalar_n
 from sglmm.catalogue.fields.base import FieldRV
 from sglmm.catalogue.recipe import recipe_of
 from sglmm.errors import InputError, listing, unknown
-from sglmm.program import evaluate
+from sglmm.program import Program
 
 # A vector longer than this is hardly a set of hyperparameters, nor plainly a set of coefficients.
 FEW = 20
@@ -45,8 +48,12 @@ class Split:
 
 
 def shape_of(variable: Any) -> tuple[int, ...]:
-    static = variable.type.shape
-    return static if None not in static else tuple(int(n) for n in evaluate(pt.as_tensor(tuple(variable.shape))))
+    if None not in variable.type.shape:
+        return variable.type.shape
+    # Ones stand in for the random variables, so that nothing is drawn.
+    random = [v for v in ancestors([variable]) if v.owner and isinstance(v.owner.op, RandomVariable) and v.index == 1]
+    ones = {v: pt.ones(v.owner.op._infer_shape(v.owner.inputs[1], v.owner.inputs[2:]), v.dtype) for v in random}
+    return np.shape(Program([], [variable], ones)()[0])
 
 
 def known_values(model: pm.Model) -> dict[Any, Any]:

@@ -14,7 +14,7 @@ from pytensor.tensor.random import basic as rvs
 from sglmm.adapters.graph.affine import AffineReader, Linear, stacked
 from sglmm.adapters.graph.extended import partial_likelihood, summed_poisson
 from sglmm.adapters.graph.nodes import rearranges, scalar_name, upstream, value_inputs
-from sglmm.adapters.graph.quadratic import own_density
+from sglmm.adapters.graph.quadratic import density_of
 from sglmm.adapters.likelihoods import pointwise
 from sglmm.adapters.likelihoods.base import Likelihood
 from sglmm.catalogue.counts import RealPoissonRV
@@ -137,7 +137,7 @@ def read_terms(
         elif found := summed_poisson(variable, observed, reader):
             terms.append(Term(variable.name, *found, []))
         else:
-            density = pm.logp(variable, observed, warn_rvs=False)
+            density = density_of(model, variable, observed)
             terms.append(automatic_term(variable.name, density, reader, hyper, known))
     for potential in model.potentials:
         found = partial_likelihood(potential, reader)
@@ -146,4 +146,4 @@ def read_terms(
             if found
             else automatic_term(potential.name, potential, reader, hyper, known)
         )
-    return terms + [automatic_term(v.name, own_density(model, v), reader, hyper, known) for v in by_density]
+    return terms + [automatic_term(v.name, density_of(model, v, v), reader, hyper, known) for v in by_density]

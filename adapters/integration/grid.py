@@ -111,7 +111,7 @@ class Grid:
         return self._unconstrained.estimate[len(self._coefficients[1]) :]
 
     def change_from(self, other: "Grid") -> float:
-        """The largest move of a median, or a third of that of a 95% limit, as a normal score; or of the log evidence."""
+        """The largest move of the log evidence, of a median as a normal score, or of a 95% limit's over three."""
         new, old, levels = self._unconstrained, other._unconstrained, np.array([0.025, 0.5, 0.975])
         changes = [abs(self.log_evidence - other.log_evidence)]
         for j in np.flatnonzero(new.spread > 0):

@@ -47,6 +47,7 @@ class Expansion(ABC):
 class Likelihood(ABC):
     is_quadratic = False
     keeps_sparsity = True
+    can_saturate = False  # whether its curvature counts events, and vanishes under separation
     has_ridge = False  # see `engine.ridge`
     observations: int | None = None  # if there is not one for each predictor
 

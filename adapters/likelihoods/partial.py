@@ -14,6 +14,7 @@ from sglmm.memory import require_memory
 
 class Partial(Likelihood):
     keeps_sparsity = False
+    can_saturate = True
 
     def __init__(self, sets: RiskSets) -> None:
         self.sets = sets

@@ -88,6 +88,8 @@ class Gaussian(Pointwise):
 
 
 class Poisson(Pointwise):
+    can_saturate = True
+
     @cached_property
     def _constant(self) -> Floats:
         return -gammaln(self.y + 1)
@@ -101,6 +103,8 @@ class Poisson(Pointwise):
 
 
 class Binomial(Pointwise):
+    can_saturate = True
+
     def __init__(self, y: Floats, trials: Floats | float = 1.0) -> None:
         super().__init__(y)
         self.trials = trials
@@ -156,6 +160,8 @@ class Gamma(Pointwise):
 
 class ZeroInflated(Pointwise):
     """A count that is a structural zero with the probability in its last parameter."""
+
+    can_saturate = True
 
     def __init__(self, counts: Pointwise) -> None:
         super().__init__(counts.y)

@@ -16,6 +16,7 @@ class SummedPoisson(Likelihood):
     """Count k has mean Σ exp(ηⱼ) over the predictors j that it owns. `owner` is sorted and misses no count."""
 
     has_ridge = True
+    can_saturate = True
 
     def __init__(self, y: Floats, owner: Ints) -> None:
         self.y, self.owner, self.observations = y, owner, len(y)

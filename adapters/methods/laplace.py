@@ -17,7 +17,7 @@ from sglmm.adapters.graph.form import Form
 from sglmm.adapters.results.estimates import LEVELS, Estimates
 from sglmm.adapters.results.fit import Fit
 from sglmm.adapters.results.gaussian import Component, GaussianMixture, Outer
-from sglmm.adapters.threads import one_thread
+from sglmm.adapters.threads import numerical_work
 from sglmm.arrays import Floats
 
 # Beyond this standard error on a log or logit scale, a symmetric interval means little.
@@ -34,7 +34,7 @@ def laplace(
     the coefficients out, which takes the downward bias out of the variances. `approx` says how to
     represent each field, and `latent` names the variables to integrate out if the graph leaves a doubt.
     """
-    with one_thread():
+    with numerical_work():
         form = Form(model, "reml" if reml else "ml", latent)
         resolved = resolve(form, approx)
         peak = resolved.peak

@@ -29,7 +29,7 @@ from sglmm.adapters.sampling.compound import run_compound
 from sglmm.adapters.sampling.diagnostics import Mixing, sampler_checks
 from sglmm.adapters.sampling.pilot import Pilot
 from sglmm.adapters.sampling.target import Target
-from sglmm.adapters.threads import one_thread
+from sglmm.adapters.threads import numerical_work
 from sglmm.arrays import Floats
 from sglmm.errors import InputError, NumericalError, listing
 from sglmm.progress import reporter
@@ -67,7 +67,7 @@ def nuts(
     fields = [v for v in variables if is_field(v)]
     choices = {field: _full_if_feasible(field, choice) for field, choice in choices_by_field(fields, approx).items()}
 
-    with one_thread():
+    with numerical_work():
         reporter("Preparing the sampler")(0, None)
         pilot, blocks, used, checks = _prepare(model, latent, choices)
         if discrete:

@@ -16,7 +16,7 @@ from sglmm.adapters.integration.warp import Warp
 from sglmm.adapters.results.checks import Check, verdict
 from sglmm.adapters.results.fit import Fit
 from sglmm.adapters.results.gaussian import GaussianMixture
-from sglmm.adapters.threads import one_thread
+from sglmm.adapters.threads import numerical_work
 from sglmm.errors import InputError
 
 # Changes from one rule to the next, as `Grid.change_from` measures them.
@@ -42,7 +42,7 @@ def quadrature(
     """
     require_count("draws", draws)
     require_seed(seed)
-    with one_thread():
+    with numerical_work():
         form = Form(model, "posterior", latent)
         size = form.hyper.size
         if k is not None and (require_count("k", k) > _MOST_POINTS or int(k) ** size > _MOST_NODES):

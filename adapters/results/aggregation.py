@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from sglmm.adapters.results.posterior import Posterior
+from sglmm.adapters.results.predictive import Predictive
 from sglmm.arrays import Floats, selection
+from sglmm.atomic import replacing
 from sglmm.catalogue.data.table import as_table
 from sglmm.catalogue.recipe import Aggregation, Recipe
 
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 
 
 def polygon_draws(
-    posterior: Posterior, recipe: Recipe, aggregation: Aggregation, new: Any, offset: bool
+    predictive: Predictive, recipe: Recipe, aggregation: Aggregation, new: Any, offset: bool
 ) -> tuple[pd.Index, Floats]:
     """Joint draws of each polygon's expected count or, without the offset, of its average rate."""
     pieces = aggregation.pieces
@@ -36,7 +37,7 @@ def polygon_draws(
     rows = replace(recipe.fitted[used], offset=np.zeros(len(used)))
     weights = sp.csr_array(weights)[:, used]
     # What a projection leaves out varies from cell to cell, and the fitted totals already allow for it.
-    draws = [(weights @ np.exp(means).T).T for means, _ in posterior.predictor_draws(rows)]
+    draws = [(weights @ np.exp(means).T).T for means, _ in predictive.predictor_draws(rows)]
     return index, np.vstack(draws)
 
 
@@ -51,7 +52,8 @@ def as_surface(aggregation: Aggregation, cells: pd.DataFrame, path: str | Path |
     for name, band in bands.items():
         band.flat[pieces.cell[pieces.largest_in_cell]] = cells[name]
     if path is not None:
-        write_geotiff(Path(path), grid, bands)
+        with replacing(Path(path)) as temporary:
+            write_geotiff(temporary, grid, bands)
     attrs = {"crs": grid.crs.to_wkt()} if grid.crs else {}
     variables = {name: (("y", "x"), band, attrs) for name, band in bands.items()}
     return xr.Dataset(variables, dict(zip("xy", grid.axes, strict=True)), attrs)

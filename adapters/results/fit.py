@@ -9,12 +9,14 @@ import pandas as pd
 import pymc as pm
 
 from sglmm.adapters.approx import Approximation, Moran
+from sglmm.adapters.results import prediction
 from sglmm.adapters.results.checks import Check, Checks
 from sglmm.adapters.results.estimates import Estimates
 from sglmm.adapters.results.posterior import Posterior
-from sglmm.adapters.results.prediction import predict, surface, survival
-from sglmm.adapters.threads import one_thread
-from sglmm.catalogue.recipe import recipe_of
+from sglmm.adapters.results.predictive import Predictive
+from sglmm.adapters.threads import numerical_work
+from sglmm.catalogue.recipe import Recipe, recipe_of
+from sglmm.errors import InputError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -26,11 +28,11 @@ _RESTRICTED = (
 
 
 class Fit:
-    """A fitted model. Adapters make these.
+    """A fitted model. Adapters and `sglmm.load` make these.
 
     Attributes:
         method: the adapter's name.
-        model: the `pm.Model` that was fitted.
+        model: the `pm.Model` that was fitted, or None for a loaded fit.
         approx: how each field was represented, by its name.
         checks: named checks with remedies. `checks.ok` says whether all passed.
         loglik: for likelihood fits, the log marginal likelihood with every constant. Otherwise None.
@@ -43,7 +45,7 @@ class Fit:
         method: str,
         title: str,
         estimates: Estimates,
-        posterior: Posterior,
+        posterior: Posterior | None,
         approx: dict[str, Approximation],
         checks: Iterable[Check],
         notes: Iterable[str],
@@ -53,13 +55,24 @@ class Fit:
         log_evidence: float | None = None,
     ) -> None:
         self.method, self.approx, self.checks = method, approx, Checks(checks)
-        self.model: pm.Model = posterior.model
+        self.model: pm.Model | None = posterior.model if posterior else None
         self.loglik, self.cov, self.log_evidence = loglik, cov, log_evidence
-        self._title, self._estimates, self._posterior, self._notes = title, estimates, posterior, list(notes)
+        self._title, self._estimates, self._posterior = title, estimates, posterior
+        self._recipe = recipe_of(posterior.model) if posterior else None
+        self._notes = [*notes, *(self._recipe.notes if self._recipe else [])]
 
     def summary(self) -> pd.DataFrame:
         """A row per parameter: the estimate (a maximum, or a posterior median), its sd and a 95% interval."""
         return self._estimates.table()
+
+    @cached_property
+    def _predictor(self) -> tuple[Predictive, Recipe]:
+        if self._recipe is None or self._posterior is None:
+            raise InputError(
+                "Only a catalogue model knows how to turn rows into predictions. For a hand-written model, "
+                "add a pm.Deterministic and read it from fit.idata."
+            )
+        return self._posterior.predictive(self._recipe), self._recipe
 
     def predict(
         self, new: Any = None, scale: str = "response", exceed: float | None = None, *, offset: bool = True
@@ -69,8 +82,8 @@ class Fit:
         `scale` is "response" or "link". `exceed` adds the probability of exceeding that value on that scale.
         `offset=False` leaves the offset out, which gives rates or relative risks.
         """
-        with one_thread():
-            return predict(self._posterior, new, scale, exceed, offset)
+        with numerical_work():
+            return prediction.predict(*self._predictor, new, scale, exceed, offset)
 
     def surface(
         self, scale: str = "response", exceed: float | None = None, *, path: str | Path | None = None
@@ -79,35 +92,38 @@ class Fit:
 
         With `path`, they are also written there as the bands of a GeoTIFF.
         """
-        with one_thread():
-            return surface(self._posterior, scale, exceed, path)
+        with numerical_work():
+            return prediction.surface(*self._predictor, scale, exceed, path)
 
     def survival(self, new: Any, times: Any = None) -> pd.DataFrame:
         """A Cox model's probability of surviving past each of `times`, for each row of `new`.
 
         The bands include the uncertainty of the baseline hazard. By default the times span the events.
         """
-        with one_thread():
-            return survival(self._posterior, new, times)
+        with numerical_work():
+            return prediction.survival(*self._predictor, new, times)
 
     @cached_property
     def idata(self) -> "xr.DataTree":
         """Draws for ArviZ, made on first use. A likelihood fit's come from its normal approximation."""
         from sglmm.adapters.results.idata import build_idata
 
-        with one_thread():
+        assert self._posterior is not None  # a loaded fit comes with its draws
+        with numerical_work():
             return build_idata(self._posterior, self.method, self._title)
 
-    def _heading(self) -> list[str]:
-        recipe = recipe_of(self.model)
-        lines = [*([recipe.description] if recipe else []), f"{self.method}: {self._title}."]
-        lines += [f"{name}: {approx}" for name, approx in self.approx.items()]
-        lines += [*self._notes, *(recipe.notes if recipe else [])]
-        if any(isinstance(approx, Moran) for approx in self.approx.values()):
-            lines.append(_RESTRICTED)
-        totals = {"Log-likelihood": self.loglik, "Log evidence": self.log_evidence}
-        return lines + [f"{name}: {value:.3f}" for name, value in totals.items() if value is not None]
+    def save(self, path: str | Path) -> None:
+        """Write one netCDF file, which `sglmm.load` and ArviZ open. It holds the columns that the model used."""
+        from sglmm.storage.files import save
+
+        with numerical_work():
+            save(self, Path(path))
 
     def __repr__(self) -> str:
+        lines = [*([self._recipe.description] if self._recipe else []), f"{self.method}: {self._title}."]
+        lines += [*(f"{name}: {approx}" for name, approx in self.approx.items()), *self._notes]
+        lines += [_RESTRICTED] * any(isinstance(approx, Moran) for approx in self.approx.values())
+        totals = {"Log-likelihood": self.loglik, "Log evidence": self.log_evidence}
+        lines += [f"{name}: {value:.3f}" for name, value in totals.items() if value is not None]
         table = self.summary().rename_axis(None).to_string(float_format="{:.4g}".format)
-        return "\n\n".join(["\n".join(self._heading()), table, f"Checks\n{self.checks}"])
+        return "\n\n".join(["\n".join(lines), table, f"Checks\n{self.checks}"])

@@ -29,11 +29,11 @@ def evaluate_draws(posterior: Posterior, expressions: list[Any], draws: dict[Any
     return results
 
 
-def build_idata(posterior: Posterior, method: str, description: str) -> xr.DataTree:
+def build_idata(posterior: Posterior, method: str, description: str, largest: float = np.inf) -> xr.DataTree:
     model = posterior.model
 
     def fits(variable: Any) -> bool:
-        return 8 * prod(posterior.shape) * prod(shape_of(variable)) <= _MEMORY_SHARE * total_memory()
+        return 8 * prod(posterior.shape) * prod(shape_of(variable)) <= min(largest, _MEMORY_SHARE * total_memory())
 
     draws = posterior.draws([v for v in model.free_RVs if v in posterior.variables and fits(v)])
     derived = [v for v in model.deterministics if set(parents([v], set(model.free_RVs))) <= set(draws) and fits(v)]
@@ -41,7 +41,7 @@ def build_idata(posterior: Posterior, method: str, description: str) -> xr.DataT
     attrs = {"inference_library": "sglmm", "method": method, "draws_from": description}
     if left_out := [v.name for v in (*posterior.variables, *model.deterministics) if not fits(v)]:
         attrs["left_out"] = ", ".join(left_out)
-        warnings.warn(f"idata leaves out {attrs['left_out']}: the draws would not fit in memory.", stacklevel=4)
+        warnings.warn(f"idata leaves out {attrs['left_out']}: the draws would take too much memory.", stacklevel=4)
 
     sample = {"chain": np.arange(posterior.shape[0]), "draw": np.arange(posterior.shape[1])}
     observed = dict(zip(model.observed_RVs, Program([], model.observed_RVs, posterior.known)(), strict=True))
@@ -61,5 +61,9 @@ def _dataset(model: Any, values: dict[Any, Floats], leading: dict[str, Any]) -> 
         variables[variable.name] = ((*leading, *dims), value)
         for dim, length in zip(dims, np.shape(value)[len(leading) :], strict=True):
             labels = np.asarray(model.coords.get(dim) or np.arange(length))
-            coords[dim] = labels if labels.ndim == 1 else [str(label) for label in model.coords[dim]]
+            coords[dim] = (
+                labels
+                if labels.ndim == 1 and labels.dtype.kind in "biufU"
+                else [str(label) for label in model.coords[dim]]
+            )
     return xr.Dataset(variables, coords)

@@ -10,24 +10,15 @@ import pandas as pd
 
 from sglmm.adapters.results.aggregation import as_surface, polygon_draws
 from sglmm.adapters.results.mixture import Mixture
-from sglmm.adapters.results.posterior import Posterior
+from sglmm.adapters.results.predictive import Predictive
 from sglmm.adapters.results.survival import survival_curves
-from sglmm.catalogue.recipe import Recipe, Rows, recipe_of
+from sglmm.catalogue.recipe import Recipe, Rows
 from sglmm.errors import InputError, listing, unknown
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _ENTRIES = 2**23  # components × rows, in one piece of work
-
-
-def required_recipe(posterior: Posterior) -> Recipe:
-    if (recipe := recipe_of(posterior.model)) is None:
-        raise InputError(
-            "Only a catalogue model knows how to turn rows into predictions. For a hand-written model, "
-            "add a pm.Deterministic and read it from fit.idata."
-        )
-    return recipe
 
 
 def require_scale(scale: str, exceed: float | None) -> None:
@@ -37,13 +28,14 @@ def require_scale(scale: str, exceed: float | None) -> None:
         raise InputError(f"exceed must be one finite number, a threshold on the {scale} scale, not {exceed!r}.")
 
 
-def predict(posterior: Posterior, new: Any, scale: str, exceed: float | None, offset: bool) -> pd.DataFrame:
+def predict(
+    predictive: Predictive, recipe: Recipe, new: Any, scale: str, exceed: float | None, offset: bool
+) -> pd.DataFrame:
     require_scale(scale, exceed)
-    recipe = required_recipe(posterior)
     if recipe.aggregation is None:
         index, rows = recipe.rows(new, offset)
-        return describe_rows(posterior, recipe, rows, scale, exceed).set_axis(index)
-    index, draws = polygon_draws(posterior, recipe, recipe.aggregation, new, offset)
+        return describe_rows(predictive, recipe, rows, scale, exceed).set_axis(index)
+    index, draws = polygon_draws(predictive, recipe, recipe.aggregation, new, offset)
     if scale == "link":
         if not draws.all():
             empty = listing(index[~draws.all(axis=0)])
@@ -53,28 +45,27 @@ def predict(posterior: Posterior, new: Any, scale: str, exceed: float | None, of
     return describe(Mixture(weights, draws, np.zeros_like(draws), is_sample=True), exceed).set_axis(index)
 
 
-def surface(posterior: Posterior, scale: str, exceed: float | None, path: str | Path | None) -> "xr.Dataset":
+def surface(
+    predictive: Predictive, recipe: Recipe, scale: str, exceed: float | None, path: str | Path | None
+) -> "xr.Dataset":
     require_scale(scale, exceed)
-    recipe = required_recipe(posterior)
     if recipe.aggregation is None:
         raise InputError("Only an aggregated model has a surface. For a map of another, predict on a grid of points.")
     rows = recipe.rows(None, offset=False)[1][recipe.aggregation.pieces.largest_in_cell]
-    return as_surface(recipe.aggregation, describe_rows(posterior, recipe, rows, scale, exceed), path)
+    return as_surface(recipe.aggregation, describe_rows(predictive, recipe, rows, scale, exceed), path)
 
 
-def survival(posterior: Posterior, new: Any, times: Any) -> pd.DataFrame:
-    recipe = required_recipe(posterior)
+def survival(predictive: Predictive, recipe: Recipe, new: Any, times: Any) -> pd.DataFrame:
     if recipe.follow_up is None:
         raise InputError("Only a coxph model has survival curves.")
-    return survival_curves(posterior, recipe, recipe.follow_up, new, times)
+    return survival_curves(predictive, recipe, recipe.follow_up, new, times)
 
 
-def describe_rows(posterior: Posterior, recipe: Recipe, rows: Rows, scale: str, exceed: float | None) -> pd.DataFrame:
-    inflated = scale == "response" and "zero_prob" in posterior.model.named_vars
-    factors = 1 - posterior.values("zero_prob") if inflated else None
-    length, pieces = max(1, _ENTRIES // len(posterior.weights)), []
+def describe_rows(predictive: Predictive, recipe: Recipe, rows: Rows, scale: str, exceed: float | None) -> pd.DataFrame:
+    factors = None if predictive.zero_prob is None else 1 - predictive.zero_prob
+    length, pieces = max(1, _ENTRIES // len(predictive.weights)), []
     for start in range(0, len(rows), length):
-        mixture = posterior.predictor(rows[start : start + length])
+        mixture = predictive.predictor(rows[start : start + length])
         if scale == "response":
             mixture = replace(mixture, link=recipe.link, factors=factors)
         pieces.append(describe(mixture, exceed))

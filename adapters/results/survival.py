@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sglmm.adapters.results.posterior import Posterior
+from sglmm.adapters.results.predictive import Predictive
 from sglmm.arrays import Floats, Ints
 from sglmm.catalogue.data.table import as_table, refuse_rows
 from sglmm.catalogue.recipe import FollowUp, Recipe, Rows
@@ -15,12 +15,12 @@ from sglmm.memory import require_memory
 _DEFAULT_TIMES = 100
 
 
-def survival_curves(posterior: Posterior, recipe: Recipe, follow_up: FollowUp, new: Any, times: Any) -> pd.DataFrame:
+def survival_curves(predictive: Predictive, recipe: Recipe, follow_up: FollowUp, new: Any, times: Any) -> pd.DataFrame:
     """For each joint draw, the baseline hazard jumps at each event by an exponential variable over the total
     hazard at risk. Its mean is Breslow's estimate, or Efron's, and its variance is Aalen's."""
     index, rows = recipe.rows(as_table(new, "new"), offset=True)
     times, strata = _times(times, follow_up), _strata(new, follow_up)
-    total = int(np.prod(posterior.shape))
+    total = predictive.draw_count
     require_memory(24 * total * len(rows) * len(times), f"{len(rows):,} curves", "Ask for fewer rows or times.")
     sets, event_strata = follow_up.sets, follow_up.stratum[follow_up.sets.events]
     first = np.searchsorted(event_strata, np.arange(follow_up.stratum.max() + 2))
@@ -29,7 +29,7 @@ def survival_curves(posterior: Posterior, recipe: Recipe, follow_up: FollowUp, n
     )
 
     rng, fitted, curves = np.random.default_rng(0), len(recipe.fitted), []
-    for means, variances in posterior.predictor_draws(Rows.joined(recipe.fitted, rows)):
+    for means, variances in predictive.predictor_draws(Rows.joined(recipe.fitted, rows)):
         eta = means - means[:, :fitted].max(axis=1, keepdims=True)
         jumps = rng.standard_exponential((len(sets.events), len(eta))) / sets.totals(np.exp(eta[:, :fitted]).T)
         cumulative = np.vstack([np.zeros(len(eta)), np.cumsum(jumps, axis=0)])

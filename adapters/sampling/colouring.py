@@ -8,7 +8,6 @@ from scipy.linalg import cholesky, eigh, solve_triangular, svd
 from scipy.spatial.distance import pdist, squareform
 
 from sglmm.adapters.blocks.matern import Projected
-from sglmm.adapters.blocks.projection import Projection
 from sglmm.adapters.sampling.centring import linear_term, partly_centred
 from sglmm.adapters.sampling.pilot import Evidence
 from sglmm.arrays import Floats, row_dots
@@ -16,14 +15,14 @@ from sglmm.catalogue.fields.kernel import correlation
 from sglmm.interpolation import Tabulated
 from sglmm.memory import total_memory
 
-# From the field's cotangent to those of z, log σ and the log range.
-type Pullback = Callable[[Floats], tuple[Floats, float, float]]
+# From the field's cotangent to that of z, and to those of the logs of σ, the range and the sharpness.
+type Pullback = Callable[[Floats], tuple[Floats, list[float]]]
 
 
 class Colouring(Protocol):
     size: int
 
-    def __call__(self, z: Floats, sigma: float, range_: float) -> tuple[Floats, float, Pullback]:
+    def __call__(self, z: Floats, sigma: float, range_: float, sharpness: float) -> tuple[Floats, float, Pullback]:
         """The field, the log density that goes with z, and the pullback, which adds that density's gradient."""
 
 
@@ -37,7 +36,7 @@ class RootColouring:
 
     def __init__(self, block: Projected, evidence: Evidence, sigma: float, range_: float) -> None:
         self._geometry, self._is_exact, self.size = block.geometry, block.is_exact, block.size
-        self._evidence, self._reference = evidence, range_
+        self._evidence, self._reference, self._projection = evidence, range_, block.projection
         vectors, lengths = self._decomposed(range_)
         weighted = self._weighted(vectors)
         lower = cholesky(vectors.T @ weighted, lower=True)
@@ -50,17 +49,12 @@ class RootColouring:
 
     def _weighted(self, vectors: Floats) -> Floats:
         """The data's curvature times the vectors, with a floor for the directions that the data leave free."""
-        weight, shared = self._evidence.weight, self._evidence.shared
-        floor = 1e-3 * weight.mean() + 1e-12
-        product = (weight + floor)[:, None] * vectors
-        # Only the diagonal of the curvature is known, so the coefficients' share of it is capped.
-        overlap = np.linalg.norm(shared / np.sqrt(weight + floor / 2)[:, None], 2) ** 2 if shared.size else 0
-        return product - shared @ (shared.T @ vectors) / max(overlap, 1)
+        return self._evidence.dot(vectors) + (1e-3 * self._evidence.weight.mean() + 1e-12) * vectors
 
     def _decomposed(self, range_: float) -> tuple[Floats, Floats]:
         """B's left singular vectors and singular values."""
         if not self._is_exact:
-            return svd(Projection(self._geometry, range_).basis, full_matrices=False)[:2]
+            return svd(self._projection(range_).basis, full_matrices=False)[:2]
         matrix = squareform(correlation(pdist(self._geometry.sites), range_, self._geometry.nu))
         values, vectors = eigh(matrix + np.eye(len(matrix)), driver="evd")
         return vectors, np.sqrt(np.maximum(values, 0))  # rounding alone makes an eigenvalue negative
@@ -72,20 +66,21 @@ class RootColouring:
         basis = (vectors * lengths) @ (left @ right)
         return basis, 0.5 * np.log(row_dots(basis.T, self._weighted(basis).T) + 1e-12)
 
-    def __call__(self, z: Floats, sigma: float, range_: float) -> tuple[Floats, float, Pullback]:
+    def __call__(self, z: Floats, sigma: float, range_: float, sharpness: float) -> tuple[Floats, float, Pullback]:
         nodes, weights, slopes = self._table.stencil(np.log(range_ / self._reference))
         bases, log_lengths = zip(*map(self._table.node, nodes), strict=True)
         log_length, log_length_slope = np.array([weights, slopes]) @ np.array(log_lengths)
-        sd = sigma * np.exp(log_length)
-        u, by_z = partly_centred(z, sd, 1.0, self._linear)
+        sd, linear = sharpness * sigma * np.exp(log_length), sharpness * self._linear
+        u, by_z = partly_centred(z, sd, 1.0, linear)
         fields = sigma * np.array([basis @ u for basis in bases])
         field = weights @ fields
 
-        def pullback(cotangent: Floats) -> tuple[Floats, float, float]:
+        def pullback(cotangent: Floats) -> tuple[Floats, list[float]]:
             by_u = (sigma * weights) @ np.array([cotangent @ basis for basis in bases]) - u
             shrink = by_z**2
-            by_log_sd = by_u * (self._linear * sd * shrink * (2 * shrink - 1) - z * by_z * (1 - shrink)) - (1 - shrink)
+            by_log_sd = by_u * (linear * sd * shrink * (2 * shrink - 1) - z * by_z * (1 - shrink)) - (1 - shrink)
             by_log_range = slopes @ (fields @ cotangent) + by_log_sd @ log_length_slope
-            return by_u * by_z, field @ cotangent + by_log_sd.sum(), by_log_range
+            by_scales = by_log_sd.sum()
+            return by_u * by_z, [field @ cotangent + by_scales, by_log_range, by_scales + by_u @ (linear * sd * shrink)]
 
         return field, np.log(by_z).sum() - 0.5 * u @ u, pullback

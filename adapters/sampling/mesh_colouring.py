@@ -34,7 +34,7 @@ class MeshColouring:
         _, h, noise = self._parts(z, sigma, range_)
         return h * self._mode + noise
 
-    def __call__(self, z: Floats, sigma: float, range_: float) -> tuple[Floats, float, Pullback]:
+    def __call__(self, z: Floats, sigma: float, range_: float, sharpness: float) -> tuple[Floats, float, Pullback]:
         block, (g, h, noise) = self._block, self._parts(z, sigma, range_)
         values, kappa_squared = h * self._mode + noise, block.kappa_squared(range_)
         # Q = normaliser · C(κ² + C⁻¹G)^order, applied one factor at a time.
@@ -46,11 +46,11 @@ class MeshColouring:
         nodes, weights, slopes = self._log_det.stencil(np.log(range_ / self._range))
         log_det, log_det_slope = np.array([weights, slopes]) @ [self._log_det.node(node) for node in nodes]
 
-        def pullback(cotangent: Floats) -> tuple[Floats, float, float]:
+        def pullback(cotangent: Floats) -> tuple[Floats, list[float]]:
             by_values = self._basis.T @ cotangent - weight * pushed
             by_log_g = by_values @ (h * (2 - h) * self._mode + noise) + self.size
             through_kappa = block.order * kappa_squared * (values @ (weight * before)) - block.nu * quadratic
             by_log_range = through_kappa + 0.5 * log_det_slope - block.nu * by_log_g
-            return g * self._factor.colour_transposed(by_values), by_log_g + quadratic - self.size, by_log_range
+            return g * self._factor.colour_transposed(by_values), [by_log_g + quadratic - self.size, by_log_range, 0.0]
 
         return self._basis @ values, 0.5 * (log_det - quadratic) + self.size * np.log(g / sigma), pullback

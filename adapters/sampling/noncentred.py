@@ -1,7 +1,7 @@
 """Each Gaussian variable as a PyTensor expression in sampler coordinates z."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from scipy.linalg import eigh
 
 from sglmm.adapters.blocks.lattice import MoranProjected
 from sglmm.adapters.blocks.plain import declared_root
-from sglmm.adapters.graph.quadratic import own_density
+from sglmm.adapters.graph.quadratic import density_of
 from sglmm.adapters.graph.roles import shape_of
 from sglmm.adapters.sampling.centring import linear_term, partly_centred
 from sglmm.adapters.sampling.pilot import Evidence
@@ -35,9 +35,10 @@ class Rewritten:
     log_density: Any
 
 
-def _components(z: Any, sd: Any, curvature: Any, gradient: Any, at_pilot: AtPilot) -> tuple[Any, Any]:
+def _components(z: Any, sd: Any, evidence: Evidence, directions: Floats | None, at_pilot: AtPilot) -> tuple[Any, Any]:
     """Independent components over their prior sd, and the log Jacobian of that."""
-    u, by_z = partly_centred(z, sd, curvature, linear_term(curvature, gradient, at_pilot(sd)))
+    (curvature, gradient), factor = evidence.along(directions), evidence.sharpness**2
+    u, by_z = partly_centred(z, sd, factor * curvature, factor * linear_term(curvature, gradient, at_pilot(sd)))
     return u, pt.log(by_z).sum()
 
 
@@ -45,7 +46,7 @@ def normal(variable: Any, evidence: Evidence, take: Take, at_pilot: AtPilot) -> 
     mean, sigma = variable.owner.inputs[2:]
     shape = shape_of(variable)
     sd = pt.broadcast_to(sigma, shape).ravel()
-    u, log_jacobian = _components(take(len(evidence.weight)), sd, *evidence.along(None), at_pilot)
+    u, log_jacobian = _components(take(len(evidence.weight)), sd, evidence, None, at_pilot)
     return Rewritten(mean + (sd * u).reshape(shape), log_jacobian + _standard(u))
 
 
@@ -65,7 +66,7 @@ def summing_to_zero(variable: Any, evidence: Evidence, take: Take) -> Rewritten:
 def centred(model: pm.Model, variable: Any, evidence: Evidence, take: Take) -> Rewritten:
     """A Gaussian variable known only by its density is shifted and scaled, and no more."""
     z = take(len(evidence.weight)) / np.sqrt(evidence.weight + 1e-12)
-    return Rewritten((evidence.mode + z).reshape(shape_of(variable)), own_density(model, variable).sum())
+    return Rewritten((evidence.mode + z).reshape(shape_of(variable)), density_of(model, variable, variable).sum())
 
 
 def _standard(u: Any) -> Any:
@@ -79,12 +80,11 @@ def car(variable: Any, moran: MoranProjected | None, evidence: Evidence, take: T
 
     # The independent part takes up some of what the data say, and is then drawn given the structured part.
     sd = size * pt.sqrt(1 - share)
-    kept = 1 / (1 + evidence.weight * at_pilot(sd) ** 2)
-    rest = replace(evidence, weight=evidence.weight * kept, shared=evidence.shared * kept[:, None])
+    rest = evidence.blurred(at_pilot(sd))
     structured = _structured(variable, size * pt.sqrt(share), moran, rest, take, at_pilot)
     curvature, gradient = evidence.along(None)
     linear = gradient + curvature * (evidence.mode - structured.value)
-    u, by_z = partly_centred(take(len(kept)), sd, curvature, linear)
+    u, by_z = partly_centred(take(len(gradient)), sd, curvature * evidence.sharpness**2, linear * evidence.sharpness**2)
     log_density = structured.log_density + _standard(u) + pt.log(by_z).sum()
     return Rewritten(structured.value + sd * u, log_density)
 
@@ -111,7 +111,7 @@ def _structured(
         else:
             spectrum, vectors = moran.spectrum, moran.basis([])
         unit_sd = (1 - blend + blend * spectrum) ** -0.5
-        u, log_jacobian = _components(take(len(spectrum)), scale * unit_sd, *evidence.along(vectors), at_pilot)
+        u, log_jacobian = _components(take(len(spectrum)), scale * unit_sd, evidence, vectors, at_pilot)
         unit = pt.dot(vectors, unit_sd * u)
         if moran is not None:
             return Rewritten(scale * unit, log_jacobian + _standard(u))

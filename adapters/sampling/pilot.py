@@ -1,36 +1,66 @@
 """What a Laplace fit says about the posterior's shape. It chooses coordinates, so it cannot change the answer."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 
 from sglmm.adapters.engine.peak import Peak
-from sglmm.arrays import Floats, compose, to_dense
+from sglmm.arrays import Floats, compose, row_dots, to_dense
 
 
 @dataclass(frozen=True)
 class Evidence:
     """The data's pull on one latent variable at the mode, with the coefficients left free to move.
 
-    The log-likelihood has `gradient` there, and about diag(`weight`) − shared · sharedᵀ for its curvature.
+    The log-likelihood has `gradient` there. Its curvature is `curvature` less shared · sharedᵀ, and the
+    diagonal of the first is `weight`.
     """
 
     mode: Floats
     gradient: Floats
     weight: Floats
+    curvature: Callable[[Floats], Floats]
     shared: Floats
+    sharpness: Any  # see `Pilot.sharpness`
 
     @classmethod
     def none(cls, size: int) -> "Evidence":
-        return cls(np.zeros(size), np.zeros(size), np.zeros(size), np.zeros((size, 0)))
+        return cls(
+            np.zeros(size),
+            np.zeros(size),
+            np.zeros(size),
+            np.zeros_like,
+            np.zeros((size, 0)),
+            pt.constant(np.float64(1)),
+        )
+
+    def dot(self, vectors: Floats) -> Floats:
+        return self.curvature(vectors) - self.shared @ (self.shared.T @ vectors)
 
     def along(self, directions: Floats | None) -> tuple[Floats, Floats]:
         """The curvature and the gradient along each column, or along each element."""
         if directions is None:
             return np.maximum(self.weight - np.square(self.shared).sum(axis=1), 0), self.gradient
-        curvature = self.weight @ np.square(directions) - np.square(self.shared.T @ directions).sum(axis=0)
-        return np.maximum(curvature, 0), self.gradient @ directions
+        return np.maximum(row_dots(directions.T, self.dot(directions).T), 0), self.gradient @ directions
+
+    def blurred(self, sd: Floats) -> "Evidence":
+        """What is left once independent noise of this sd is added to each element."""
+        kept = (1 / np.sqrt(1 + self.weight * sd**2))[:, None]
+
+        def curvature(vectors: Floats) -> Floats:
+            return kept * self.curvature(kept * vectors)
+
+        return Evidence(
+            self.mode,
+            self.gradient,
+            self.weight * kept[:, 0] ** 2,
+            curvature,
+            self.shared * kept,
+            pt.constant(np.float64(1)),
+        )
 
 
 class Pilot:
@@ -51,13 +81,23 @@ class Pilot:
         self.values = {v: at.at(self._mode.setting)(self._mode.point.weights) for v, at in readouts.items() if at}
         # A variable whose mean holds a coefficient moves with it already, and the shear would be circular.
         self._can_shear = all(at and set(at.linear.loadings) == {v} for v, at in readouts.items())
+        self.sharpness = self._sharpness()
+        self._expansions = [expansion.convex() for expansion in self._mode.point.expansions]
         self._weighted = self._weighted_columns()
         self.root = self._coefficient_root()
+
+    def _sharpness(self) -> Any:
+        """The root of the data's curvature over its value here, as an expression: a Gaussian's follows its noise."""
+        terms = zip(self._system.form.terms, self._mode.setting.parameters, strict=True)
+        noises = [
+            (t.parameters[0], values[0]) for t, values in terms if t.likelihood.is_quadratic and values[0].size == 1
+        ]
+        return noises[0][1].item() / noises[0][0].sum() if len(noises) == 1 else pt.constant(np.float64(1))
 
     def _weighted_columns(self) -> list[tuple[Floats, Floats]]:
         """X and WX for each term."""
         pairs = []
-        for term, expansion in zip(self._system.form.terms, self._mode.point.expansions, strict=True):
+        for term, expansion in zip(self._system.form.terms, self._expansions, strict=True):
             size, loadings = term.predictor.size, term.predictor.loadings
             parts = [
                 to_dense(loadings[v].matrix) if v in loadings else np.zeros((size, len(self.values[v])))
@@ -77,7 +117,8 @@ class Pilot:
     def evidence(self, variable: Any) -> Evidence:
         size = len(self.values[variable])
         gradient, weight, shared = np.zeros(size), np.zeros(size), np.zeros((size, len(self.centre)))
-        terms = zip(self._system.form.terms, self._mode.point.expansions, self._weighted, strict=True)
+        parts = []
+        terms = zip(self._system.form.terms, self._expansions, self._weighted, strict=True)
         for term, expansion, (_, weighted) in terms:
             if (loading := term.predictor.loadings.get(variable)) is None:
                 continue
@@ -88,4 +129,9 @@ class Pilot:
             gradient += matrix.T @ expansion.gradient
             weight += (matrix * matrix).T @ np.maximum(expansion.diagonal(), 0)
             shared += compose(matrix.T, weighted @ self.root) * self._can_shear
-        return Evidence(self.values[variable], gradient, weight, shared)
+            parts.append((matrix, expansion))
+
+        def curvature(vectors: Floats) -> Floats:
+            return sum((matrix.T @ expansion.dot(matrix @ vectors) for matrix, expansion in parts), 0 * vectors)
+
+        return Evidence(self.values[variable], gradient, weight, curvature, shared, self.sharpness)

@@ -35,7 +35,9 @@ class _Coloured:
     value: Any
     place: slice
     colouring: Colouring
-    parameters: Callable[[Floats], list[Any]]  # from x's first part to log σ, the log range and their gradients
+    parameters: Callable[
+        [Floats], list[Any]
+    ]  # from x's first part to the logs of the colouring's parameters, and their Jacobian
 
 
 class Target:
@@ -78,6 +80,7 @@ class Target:
             extra.append(rewritten.log_density)
         if pilot:
             swaps |= self._shear(pilot, gaussian)
+            extra.append(-len(pilot.centre) * pt.log(pilot.sharpness))
         for variable in (*gaussian, *sheared):
             transform = model.rvs_to_transforms[variable]
             swaps[model.rvs_to_values[variable]] = transform.forward(variable) if transform else variable
@@ -104,9 +107,9 @@ class Target:
         if not block.is_dense:
             from sglmm.adapters.sampling.mesh_colouring import MeshColouring as build
         colouring = build(block, evidence, *map(float, start))
-        logs = substituted([pt.log(parameter) for parameter in block.parameters], swaps)
+        logs = substituted([pt.log(parameter) for parameter in (*block.parameters, evidence.sharpness)], swaps)
         slopes = [pt.grad(log, self._x, disconnected_inputs="ignore") for log in logs]
-        outputs = rewrite_graph([*logs, *slopes], include=("canonicalize", "stabilize"))
+        outputs = rewrite_graph([pt.stack(logs), pt.stack(slopes)], include=("canonicalize", "stabilize"))
         value = block.variable.type(name=block.variable.name)
         self._take(colouring.size)
         place = slice(self.size - colouring.size, self.size)
@@ -118,7 +121,7 @@ class Target:
     def _shear(self, pilot: Pilot, latent: list[Any]) -> dict[Any, Any]:
         if not len(pilot.centre):
             return {}
-        z = self._take(len(pilot.centre))
+        z = self._take(len(pilot.centre)) / pilot.sharpness
         for variable in latent:
             if (evidence := pilot.evidence(variable)).shared.any():
                 z = z - pt.dot(np.ascontiguousarray(evidence.shared.T), variable.ravel() - evidence.mode)
@@ -144,10 +147,10 @@ class Target:
     def _fields(self, x: Floats) -> list[tuple[Any, ...]]:
         results = []
         for field in self._coloured:
-            log_sigma, log_range, *slopes = field.parameters(x[: self.plain.size])
-            if not (log_sigma < 300 and abs(log_range) < 300):
+            logs, slopes = field.parameters(x[: self.plain.size])
+            if not np.abs(logs).max() < 300:
                 raise NumericalError("a parameter of the field is outside its range")
-            results.append((*field.colouring(x[field.place], np.exp(log_sigma), np.exp(log_range)), slopes))
+            results.append((*field.colouring(x[field.place], *np.exp(logs)), slopes))
         return results
 
     def __call__(self, x: Floats) -> tuple[float, Floats]:
@@ -158,8 +161,8 @@ class Target:
         except (NumericalError, np.linalg.LinAlgError):
             return -np.inf, np.zeros_like(x)
         for coloured, (_, own, pullback, slopes), cotangent in zip(self._coloured, fields, cotangents, strict=True):
-            gradient[coloured.place], by_log_sigma, by_log_range = pullback(cotangent)
-            gradient[: self.plain.size] += by_log_sigma * slopes[0] + by_log_range * slopes[1]
+            gradient[coloured.place], by_logs = pullback(cotangent)
+            gradient[: self.plain.size] += by_logs @ slopes
             density = density + own
         return float(density), gradient
 
@@ -182,7 +185,7 @@ class Target:
         values = {v: np.array(column) for v, column in zip(self.variables, zip(*rows, strict=True), strict=True)}
         for field in self._coloured:
             if at_vertices := getattr(field.colouring, "vertex_values", None):
-                parameters = (np.exp(field.parameters(x[: self.plain.size])[:2]) for x in xs)
+                parameters = (np.exp(field.parameters(x[: self.plain.size])[0][:2]) for x in xs)
                 values[field.value.name] = np.array(
                     [at_vertices(x[field.place], *p) for x, p in zip(xs, parameters, strict=True)]
                 )
@@ -190,11 +193,11 @@ class Target:
 
 
 def _shortcut(parameters: Program, size: int) -> Callable[[Floats], list[Any]]:
-    """Both logs are usually linear in x, and then the graph need not be walked at every step."""
-    first, second, *slopes = parameters(np.zeros(size))
+    """The logs are usually linear in x, and then the graph need not be walked at every step."""
+    centre, slopes = parameters(np.zeros(size))
 
     def linear(x: Floats) -> list[Any]:
-        return [first + slopes[0] @ x, second + slopes[1] @ x, *slopes]
+        return [centre + slopes @ x, slopes]
 
     trials = np.random.default_rng(0).normal(size=(8, size)) * np.geomspace(0.5, 8, 8)[:, None]
     pairs = (pair for x in trials for pair in zip(linear(x), parameters(x), strict=True))

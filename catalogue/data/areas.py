@@ -1,6 +1,7 @@
 """Neighbourhood graphs, and the area that each row belongs to."""
 
 import warnings
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,14 @@ from sglmm.catalogue.data.levels import match_labels
 from sglmm.catalogue.data.table import Screen, has_geometry, refuse_rows, require_columns
 from sglmm.catalogue.fields.lattice import Lattice
 from sglmm.errors import InputError, counted, listing
+
+
+@dataclass(frozen=True)
+class NamedGraph:
+    """The two parts of a libpysal `Graph` that are read."""
+
+    sparse: sp.csr_array
+    unique_ids: pd.Index
 
 
 def read_graph(graph: Any) -> tuple[Lattice, pd.Index | None]:

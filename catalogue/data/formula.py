@@ -58,9 +58,10 @@ class Formula:
         columns: list[str] = []
         for level in pieces(grouping, "/"):
             columns = columns + [name.strip("`") for name in pieces(level, ":")]
-            if ":".join(columns) in self.groups:
-                raise InputError(f"The formula groups by {':'.join(columns)!r} twice.")
-            self.groups[":".join(columns)] = columns
+            name = ":".join(columns).replace("/", "_")  # PyMC and netCDF take no slash in a name
+            if name in self.groups:
+                raise InputError(f"The formula groups by {name!r} twice.")
+            self.groups[name] = columns
 
     def _fixed_columns(self) -> Iterator[str]:
         for factor in (factor for term in self.fixed for factor in term.factors):

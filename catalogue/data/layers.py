@@ -8,7 +8,7 @@ import numpy as np
 
 from sglmm.arrays import Floats
 from sglmm.catalogue.data.pieces import Pieces, own_grid, screen_coverage, valid_polygons
-from sglmm.catalogue.data.rasters import read_raster
+from sglmm.catalogue.data.rasters import Raster, read_raster
 from sglmm.catalogue.data.table import Screen, numbers, refuse_rows
 from sglmm.errors import InputError, counted, unknown
 
@@ -17,22 +17,23 @@ class Layers:
     """The grid is the population's, or else the first raster's, or else our own. `screen` may drop polygons."""
 
     def __init__(self, screen: Screen, rasters: Mapping[str, Any], population: Any, cell_size: float | None) -> None:
-        self._screen, self._pieces = screen, None
+        self._screen = screen
+        self._pieces: Pieces | None = None
         table = screen.table
-        self._column = population if isinstance(population, str) and population in table.columns else None
-        if isinstance(population, str) and not self._column and not os.path.splitext(population)[1]:
+        self.column = population if isinstance(population, str) and population in table.columns else None
+        if isinstance(population, str) and not self.column and not os.path.splitext(population)[1]:
             raise unknown("population column", population, table.columns)
-        screen.columns([self._column] if self._column else [])
+        screen.columns([self.column] if self.column else [])
         shapes = valid_polygons(screen.table, "polygons")
         screen.table = screen.table.set_geometry(shapes)
 
-        people = None if population is None or self._column else read_raster(population, "population", shapes)
+        people = None if population is None or self.column else read_raster(population, "population", shapes)
         read = {name: read_raster(source, name, shapes) for name, source in rasters.items()}
         first = people or next(iter(read.values()), None)
         if first and cell_size is not None:
             raise InputError("The cells are those of the rasters. Leave cell_size out, or resample the rasters.")
         self._grid = first.grid if first else own_grid(shapes, cell_size)
-        self._people = people and people.values.ravel()
+        self._people = people.values.ravel() if people else None
         self._values = {name: raster.on(self._grid).ravel() for name, raster in read.items()}
         self._resampled = [name for name, raster in read.items() if raster.grid != self._grid]
         if people:
@@ -57,13 +58,22 @@ class Layers:
         share = pieces.area / pieces.total(pieces.area)[pieces.polygon]
         if self._people is not None:
             people = np.nan_to_num(self._people[pieces.cell]) * pieces.fraction
-        elif self._column:
-            people = numbers(table, table[self._column], f"Column {self._column!r}")[pieces.polygon] * share
+        elif self.column:
+            people = numbers(table, table[self.column], f"Column {self.column!r}")[pieces.polygon] * share
         else:
             return share if is_spread else pieces.area
         remedy = "If that is a code for no data, declare it as one."
         refuse_rows(table, pieces.total(1.0 * (people < 0)) > 0, "The population is negative", remedy)
         return people
+
+    def options(self) -> dict[str, Any]:
+        """The entry's arguments that give these layers again."""
+        grid = self._grid
+        if self._people is None and not self._values:
+            return {"population": self.column, "cell_size": grid.width}
+        rasters = {name: Raster(values.reshape(grid.shape), grid) for name, values in self._values.items()}
+        people = None if self._people is None else Raster(self._people.reshape(grid.shape), grid)
+        return {"rasters": rasters, "population": self.column or people}
 
     def notes(self) -> list[str]:
         cells = np.unique(self.pieces().cell)

@@ -110,6 +110,8 @@ def in_crs(shapes: Any, crs: Any, name: str) -> Any:
 
 def read_raster(source: Any, name: str, shapes: Any) -> Raster:
     """A GeoTIFF's or a DataArray's values. Of a file, only the part around `shapes` is read."""
+    if isinstance(source, Raster):
+        return source
     label = f"raster {name!r}"
     if isinstance(source, str | os.PathLike):
         values, transform, crs = _from_file(Path(source), label, shapes)
@@ -155,7 +157,7 @@ def _window(file: Any, bounds: Floats, label: str) -> Any:
         (int(np.clip(np.floor(at.min()) - 1, 0, length)), int(np.clip(np.ceil(at.max()) + 1, 0, length)))
         for at, length in ((rows, file.height), (columns, file.width))
     ]
-    cells = np.diff(spans).prod()
+    cells = int(np.diff(spans).prod())
     if not cells:
         raise InputError(f"The {label} covers none of the polygons. Check its coordinate reference system.")
     require_memory(40 * cells, f"The {label}, with {cells:,} cells under the polygons,", "Coarsen it.")

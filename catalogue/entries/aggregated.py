@@ -91,7 +91,9 @@ def aggregated(
         predictor.add_groups()
         mean = pt.zeros(len(observed), "float64")[owner].inc(pt.exp(predictor.expression(rows) + log_exposure))
         likelihood = RealPoisson("y", mean, observed=counts[observed])
-        predictor.finish(likelihood, f"{formula} (Poisson counts in {counted(len(table), 'polygon')}, Matérn field)")
+        used = [*outcome.columns, *own_columns, *filter(None, [layers.column]), table.active_geometry_name]
+        description = f"Poisson counts in {counted(len(table), 'polygon')}"
+        predictor.finish(likelihood, description, "aggregated", table[list(dict.fromkeys(used))], **layers.options())
     recipe.notes += [*screen.notes, *layers.notes()]
     if (unseen := ~np.isin(np.arange(len(table)), observed)).any():
         recipe.notes.append(f"No response or no population in {rows_where(table, unseen)}: predicted only.")

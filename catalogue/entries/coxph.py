@@ -77,9 +77,10 @@ def coxph(
         elif nugget:
             predictor.add_row_nugget()
         predictor.add_groups()
-        field = f"{kind} field" if areas else "Matérn field" if located else "no field"
         likelihood = pm.Potential("y", partial_likelihood(predictor.expression(), sets))
-        predictor.finish(likelihood, f"{formula} (Cox partial likelihood, {field})")
+        predictor.finish(
+            likelihood, "Cox partial likelihood", "coxph", coords=coords, crs=crs, ties=ties, strata=strata
+        )
     return model
 
 

@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from sglmm.arrays import Ints
-from sglmm.catalogue.data.areas import Areas
+from sglmm.catalogue.data.areas import Areas, NamedGraph
 from sglmm.catalogue.data.covariates import Covariates
 from sglmm.catalogue.data.formula import Formula
 from sglmm.catalogue.data.levels import Grouping
@@ -19,7 +19,7 @@ from sglmm.catalogue.families import Link
 from sglmm.catalogue.fields.car import KINDS, CARField
 from sglmm.catalogue.fields.matern import MaternField
 from sglmm.catalogue.priors import Priors
-from sglmm.catalogue.recipe import Placement, Recipe, Rows, screened_offset
+from sglmm.catalogue.recipe import Declaration, Placement, Recipe, Rows, screened_offset
 from sglmm.errors import InputError, unknown
 
 RESERVED = ("beta", "field", "sigma", "range", "tau", "rho", "mixing", "nugget", "noise", "dispersion", "zero_prob")
@@ -62,6 +62,8 @@ class Predictor:
         self.recipe = Recipe("", link, formula, covariates, rows, screen.table, fitted, notes=screen.notes)
         self.table, self.priors = screen.table, Priors(priors)
         self.unit = 1.0
+        self._field = "no field"
+        self._options: dict[str, Any] = {}
         # For a Gaussian response, the rows that have one: an effect for each of them would be the noise again.
         self.noisy_rows: Ints | None = None
 
@@ -91,6 +93,7 @@ class Predictor:
 
         self._place("field", Placement(sites.fitted), locate)
         self.recipe.notes += sites.notes(rows_are)
+        self._field, self._options["nu"] = "Matérn field", float(nu)
         if nugget:
             self.add_nugget("site", sites.fitted, lambda table: Placement(sites.locate(table, warn=False)[0]))
 
@@ -105,12 +108,15 @@ class Predictor:
         positions, locate = areas.positions(self.table), _by_position(areas.positions)
         self._place("field", Placement(positions), locate)
         self.recipe.notes += areas.notes(kind)
+        self._field = f"{kind} field"
+        self._options |= {"kind": kind, "graph": NamedGraph(areas.lattice.adjacency, areas.ids), "area": areas.column}
         if nugget:
             self.add_nugget("area", positions, locate)
 
     def add_nugget(self, dim: str, positions: Ints, locate: Locator | None = None) -> None:
         """Without `locate`, every new row gets a new effect."""
         locate = locate or _by_position(lambda table: np.full(len(table), -1))
+        self._options["nugget"] = True
         self._add_independent("nugget_effect", "nugget", dim, positions, locate)
 
     def add_row_nugget(self) -> None:
@@ -140,10 +146,16 @@ class Predictor:
             terms.insert(0, pt.constant(fitted.offset))
         return sum(terms[1:], terms[0])
 
-    def finish(self, likelihood: Any, description: str) -> None:
+    def finish(self, likelihood: Any, description: str, entry: str, table: Any = None, **options: Any) -> None:
+        """`options` are the entry's arguments that the `add_` methods have not recorded."""
         self.priors.refuse_unused()
-        self.recipe.description, self.recipe.parameters = description, self.priors.declared
-        likelihood.tag.sglmm_recipe = self.recipe
+        recipe, table = self.recipe, self.table if table is None else table
+        recipe.description, recipe.parameters = (
+            f"{recipe.formula.text} ({description}, {self._field})",
+            self.priors.declared,
+        )
+        recipe.declaration = Declaration(entry, recipe.formula.text, table, self._options | options)
+        likelihood.tag.sglmm_recipe = recipe
 
 
 def _by_position(positions: Callable[[pd.DataFrame], Ints]) -> Locator:

@@ -42,7 +42,10 @@ def matern(
     `nugget` adds an independent effect for each distinct site.
     """
     needs = location_columns(as_table(data), coords)
-    with _regression("Matérn field", formula, data, family, trials, priors, missing, needs) as (model, predictor):
+    with _regression("matern", formula, data, family, trials, priors, missing, needs, coords=coords, crs=crs) as (
+        model,
+        predictor,
+    ):
         predictor.add_matern(Sites(predictor.table, coords, crs), nu, nugget)
     return model
 
@@ -67,7 +70,7 @@ def car(
     id in the graph. `nugget` adds an independent effect for each area.
     """
     areas, needs = Areas(as_table(data), graph, area), [area] if area else []
-    with _regression(f"{kind} field", formula, data, family, trials, priors, missing, needs) as (model, predictor):
+    with _regression("car", formula, data, family, trials, priors, missing, needs) as (model, predictor):
         predictor.add_car(areas, kind, nugget)
     return model
 
@@ -86,7 +89,7 @@ def glmm(
 
     `nugget` adds an independent effect for each row.
     """
-    with _regression("no field", formula, data, family, trials, priors, missing, []) as (model, predictor):
+    with _regression("glmm", formula, data, family, trials, priors, missing, []) as (model, predictor):
         if nugget:
             predictor.add_row_nugget()
     return model
@@ -94,7 +97,7 @@ def glmm(
 
 @contextmanager
 def _regression(
-    field: str,
+    entry: str,
     text: str,
     data: pd.DataFrame,
     family_name: str,
@@ -102,6 +105,7 @@ def _regression(
     priors: Mapping[str, Any] | None,
     missing: str,
     needs: list[str],
+    **options: Any,
 ) -> Iterator[tuple[pm.Model, Predictor]]:
     """Declares the coefficients, lets the caller add a field, then declares the groups and the response."""
     formula, family = Formula(text), family_named(family_name)
@@ -138,7 +142,8 @@ def _regression(
         predictor.add_groups()
         parameters = [predictor.priors.parameter(name, predictor.unit) for name in family.parameters]
         distribution, arguments = family.law(predictor.expression(rows), *sizes, *parameters)
-        predictor.finish(distribution("y", **arguments, observed=values), f"{text} ({family_name}, {field})")
+        likelihood = distribution("y", **arguments, observed=values)
+        predictor.finish(likelihood, family_name, entry, family=family_name, trials=trials, **options)
 
 
 def _level(link: Link, values: Floats, offset: Floats, trials: Any = 1) -> tuple[float, float]:

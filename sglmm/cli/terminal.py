@@ -1,5 +1,6 @@
 """Progress on standard error."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -12,7 +13,7 @@ from sglmm.progress import listening
 @contextmanager
 def progress_shown(first: str, plain: bool = False) -> Iterator[None]:
     """A live bar on a terminal. Elsewhere nothing, or with `plain` a line for each new task."""
-    console = Console(stderr=True)
+    console = Console(stderr=True, force_terminal=sys.stderr.isatty())
     columns = (SpinnerColumn(), TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn())
     with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
         row, current = bar.add_task(first, total=None), ""

@@ -1,0 +1,63 @@
+"""How a block's weights reach any row: plain arrays with no PyMC graph, so that they can be saved.
+
+Each gives the basis at placed rows, and the variance there that the weights do not carry, at unit scale.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from sglmm.arrays import Floats, Matrix, row_dots, selection
+from sglmm.catalogue.fields.kernel import correlation
+from sglmm.catalogue.recipe import Placement
+from sglmm.parallel import over_rows
+
+
+class Extension(Protocol):
+    def __call__(self, placement: Placement) -> tuple[Matrix, Floats]: ...
+
+
+def points_of(placement: Placement, sites: Floats) -> Floats:
+    points, new = sites[placement.positions], placement.positions < 0
+    if placement.points is not None:
+        points[new] = placement.points[new]
+    return points
+
+
+@dataclass(frozen=True)
+class Selected:
+    """One weight for each level. A new level has the variance of them all."""
+
+    size: int
+
+    def __call__(self, placement: Placement) -> tuple[Matrix, Floats]:
+        return selection(placement.positions, self.size), 1.0 * (placement.positions < 0)
+
+
+@dataclass(frozen=True)
+class Tabled:
+    basis: Floats
+    left_out: Floats
+
+    def __call__(self, placement: Placement) -> tuple[Matrix, Floats]:
+        return self.basis[placement.positions], self.left_out[placement.positions]
+
+
+@dataclass(frozen=True)
+class Kriged:
+    sites: Floats
+    landmarks: Floats
+    weights: Floats
+    range: float
+    nu: float
+
+    def __call__(self, placement: Placement) -> tuple[Matrix, Floats]:
+        points = points_of(placement, self.sites)
+
+        def basis(rows: slice) -> Floats:
+            return correlation(cdist(points[rows], self.landmarks), self.range, self.nu) @ self.weights
+
+        rows = np.vstack(over_rows(basis, len(points), len(self.landmarks), least=256))
+        return rows, np.maximum(1 - row_dots(rows, rows), 0)

@@ -1,0 +1,222 @@
+"""What prediction needs of a fit: plain arrays with no PyMC graph, so that they can be saved."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from sglmm.adapters.blocks.extension import Extension
+from sglmm.adapters.engine.matrices import Design, Precision, SparseColumns, Symmetric
+from sglmm.adapters.results.mixture import Mixture
+from sglmm.arrays import Floats, Ints, row_dots, selection, to_dense
+from sglmm.catalogue.recipe import Placement, Rows
+from sglmm.errors import InputError
+
+ENTRIES = 2**22  # of a dense array, in one piece of work
+
+
+class Predictive(Protocol):
+    """A weighted set of components: quadrature nodes, draws, or the one maximum of a likelihood."""
+
+    @property
+    def weights(self) -> Floats: ...
+
+    @property
+    def zero_prob(self) -> Floats | None: ...
+
+    @property
+    def draw_count(self) -> int: ...
+
+    def predictor(self, rows: Rows) -> Mixture:
+        """The linear predictor's law at each row."""
+
+    def predictor_draws(self, rows: Rows) -> Iterator[tuple[Floats, Floats]]:
+        """Joint draws of the predictor, a few at a time, with the variance at each row that they lack."""
+
+
+def require_fitted_places(name: str, placement: Placement, is_zero: bool) -> None:
+    """A variable that an edit has replaced has no law beyond its own elements, unless it is zero."""
+    if (placement.positions < 0).any() and not is_zero:
+        raise InputError(f"{name!r} was replaced in this model, so it has no value at a new site or level.")
+
+
+@dataclass(frozen=True)
+class Readout:
+    """offset + matrix · weights."""
+
+    offset: Floats
+    matrix: sp.csr_array
+
+    def __call__(self, weights: Floats) -> Floats:
+        return (self.offset + (self.matrix @ weights).T).T
+
+
+@dataclass(frozen=True)
+class Part:
+    """One block of a placed variable, whose weights begin at `start`."""
+
+    name: str
+    start: int
+    scale: float
+    extension: Extension
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """The weights' law at one θ. `readouts` has `beta`, and any placed variable that an edit has replaced."""
+
+    mean: Floats
+    curvature: Symmetric
+    zero_sums: sp.csr_array
+    coefficients: Readout
+    parts: list[Part]
+    readouts: dict[str, Readout]
+
+    def design(self, rows: Rows) -> tuple[Floats, Design, Floats]:
+        """The predictor's offset and its design in the weights, and the variance that they do not carry."""
+        pattern, count = self.curvature.pattern, len(rows)
+        offset, unexplained = rows.offset, np.zeros(count)
+        sparse, dense = sp.csr_array((count, pattern.size)), np.zeros((count, len(self.mean) - pattern.size))
+        for part in self.parts:
+            basis, variance = part.extension(rows.placements[part.name])
+            unexplained += part.scale**2 * variance
+            if isinstance(basis, sp.csr_array) and part.start < pattern.size:
+                sparse += sp.csr_array(
+                    (part.scale * basis.data, basis.indices + part.start, basis.indptr), sparse.shape
+                )
+            else:
+                dense[:, part.start - pattern.size :][:, : basis.shape[1]] = part.scale * to_dense(basis)
+        for name, readout in self.readouts.items():
+            matrix = rows.covariates
+            if placement := rows.placements.get(name):
+                require_fitted_places(name, placement, not (readout.matrix.nnz or readout.offset.any()))
+                matrix = selection(placement.positions, len(readout.offset))
+            offset = offset + matrix @ readout.offset
+            dense += matrix @ readout.matrix[:, pattern.size :].toarray()
+            if (head := readout.matrix[:, : pattern.size]).nnz:
+                sparse += sp.csr_array(matrix) @ head
+        return offset, Design(SparseColumns(sparse, pattern), dense), unexplained
+
+    def draws(
+        self, chosen: Ints, coefficients: Floats | None, rng: np.random.Generator, width: int
+    ) -> Iterator[tuple[Ints, Floats]]:
+        """Weights for the `chosen` draws, given their coefficients if any, in pieces that suit outputs of `width`."""
+        precision, size = Precision(self.curvature, self.zero_sums), len(self.mean)
+        for piece in np.array_split(chosen, min(len(chosen), 1 + len(chosen) * max(width, size) // ENTRIES)):
+            weights = self.mean[:, None] + precision.colour(rng.standard_normal((len(piece), size)).T)
+            if coefficients is not None and coefficients.size:
+                gain = precision.solve(self.coefficients.matrix.T.toarray())
+                gap = coefficients[piece].T - self.coefficients(weights)
+                weights += gain @ np.linalg.solve(self.coefficients.matrix @ gain, gap)
+            yield piece, weights
+
+
+@dataclass(frozen=True)
+class GaussianPredictive:
+    """Joint draw i comes from component `drawn[i]`, with `coefficients[i]` if those are drawn beforehand."""
+
+    weights: Floats
+    components: Sequence[Gaussian]
+    zero_prob: Floats | None
+    drawn: Ints
+    coefficients: Floats | None
+    seed: int
+
+    @property
+    def draw_count(self) -> int:
+        return len(self.drawn)
+
+    @cached_property
+    def _only(self) -> tuple[Gaussian, Precision, Symmetric] | None:
+        return _factorised(self.components[0]) if len(self.components) == 1 else None
+
+    def predictor(self, rows: Rows) -> Mixture:
+        means, variances = np.empty((2, len(self.weights), len(rows)))
+        for k in range(len(self.weights)):
+            component, precision, covariance = self._only or _factorised(self.components[k])
+            length = max(1, ENTRIES // (16 + 4 * len(covariance.dense)))
+            for piece in (slice(start, start + length) for start in range(0, len(rows), length)):
+                offset, design, unexplained = component.design(rows[piece])
+                means[k, piece] = offset + design @ component.mean
+                variances[k, piece] = unexplained + _variances(design, precision, covariance)
+        return Mixture(self.weights, means, np.sqrt(np.maximum(variances, 0)))
+
+    def predictor_draws(self, rows: Rows) -> Iterator[tuple[Floats, Floats]]:
+        rng = np.random.default_rng(self.seed)
+        for k in np.unique(self.drawn).tolist():
+            component = self.components[k]
+            offset, design, unexplained = component.design(rows)
+            for _, weights in component.draws(np.flatnonzero(self.drawn == k), self.coefficients, rng, len(rows)):
+                yield offset + (design @ weights).T, unexplained[None]
+
+
+def _factorised(component: Gaussian) -> tuple[Gaussian, Precision, Symmetric]:
+    precision = Precision(component.curvature, component.zero_sums)
+    return component, precision, precision.covariance()
+
+
+def _variances(design: Design, precision: Precision, covariance: Symmetric) -> Floats:
+    """diag(AΣAᵀ). The selected inverse serves unless the rows join weights that no fitted row joins."""
+    reach = abs(design.sparse)
+    if covariance.pattern.covers(*(reach.T @ reach).tocoo().coords):
+        return design.variances(covariance)
+    size = covariance.pattern.size + len(covariance.dense)
+    pieces = np.array_split(np.arange(len(design.dense)), 1 + len(design.dense) * size // ENTRIES)
+    blocks = (np.hstack([design.sparse[piece].toarray(), design.dense[piece]]) for piece in pieces)
+    return np.concatenate([row_dots(rows, precision.solve(rows.T).T) for rows in blocks])
+
+
+@dataclass(frozen=True)
+class Bin:
+    """Draws whose parameters are close enough to share an extension. `weights` has a row for each of them."""
+
+    draws: Ints
+    scales: Floats
+    extension: Extension
+    weights: Floats | None
+
+
+@dataclass(frozen=True)
+class SampledPredictive:
+    """`values` has a row for each draw. The variables in `approximated` lack variance even where they were fitted."""
+
+    values: dict[str, Floats]
+    bins: dict[str, list[Bin]]
+    approximated: list[str]
+    zero_prob: Floats | None
+    draw_count: int
+
+    @property
+    def weights(self) -> Floats:
+        return np.full(self.draw_count, 1 / self.draw_count)
+
+    def predictor(self, rows: Rows) -> Mixture:
+        means, variances = self._at(rows, 0, self.draw_count)
+        return Mixture(self.weights, means, np.sqrt(variances), is_sample=True)
+
+    def predictor_draws(self, rows: Rows) -> Iterator[tuple[Floats, Floats]]:
+        length = max(1, 2 * ENTRIES // max(len(rows), 1))
+        return (self._at(rows, at, min(at + length, self.draw_count)) for at in range(0, self.draw_count, length))
+
+    def _at(self, rows: Rows, start: int, stop: int) -> tuple[Floats, Floats]:
+        means, variances = np.tile(rows.offset, (stop - start, 1)), np.zeros((stop - start, len(rows)))
+        if rows.covariates.shape[1]:
+            means += self.values["beta"][start:stop] @ rows.covariates.T
+        for name, placement in rows.placements.items():
+            new = placement.positions < 0
+            means += np.where(new, 0, self.values[name][start:stop, placement.positions])
+            if name not in self.bins:
+                require_fitted_places(name, placement, not self.values[name].any())
+                continue
+            at = np.flatnonzero(new | (name in self.approximated))
+            for bin_ in self.bins[name] if len(at) else ():
+                if (within := (bin_.draws >= start) & (bin_.draws < stop)).any():
+                    basis, unexplained = bin_.extension(placement[at])
+                    cells = np.ix_(bin_.draws[within] - start, at)
+                    variances[cells] += np.outer(bin_.scales[within] ** 2, unexplained)
+                    if bin_.weights is not None and new.any():
+                        means[cells] += (basis @ bin_.weights[within].T).T * new[at]
+        return means, variances

@@ -1,0 +1,1 @@
+"""The `sglmm` command: reading files, options and output."""

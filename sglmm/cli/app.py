@@ -1,0 +1,164 @@
+"""The commands. Results go to standard output and messages to standard error."""
+
+import inspect
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from sglmm.cli.options import FileOptions, MethodOptions, ModelOptions, with_option_groups
+from sglmm.cli.terminal import progress_shown
+from sglmm.errors import InputError, unknown
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+Data = Annotated[Path, typer.Argument(help="CSV, xlsx, Parquet, shapefile, GeoPackage or GeoJSON.", show_default=False)]
+Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+
+
+def _folder(contents: str) -> Any:
+    return typer.Option(help=f"A folder for {contents}.", file_okay=False, show_default=False)
+
+
+@app.callback()
+def _root() -> None:
+    """Spatial generalized linear mixed models: declare once, fit several ways, cross-check."""
+
+
+@app.command()
+def demo(
+    out: Annotated[Path, _folder("sids_map.png; by default the current one")] = Path(),
+    seed: Annotated[int, typer.Option(help="The sampler's seed.", min=0)] = 1,
+) -> None:
+    """Cross-check a BYM2 model of the North Carolina SIDS data, and save a map."""
+    _prepare(out)
+    path = out / "sids_map.png"
+    with progress_shown("Loading PyMC and the data", plain=True):
+        from sglmm.demo import FORMULA, run_demo
+
+        result = run_demo(path, seed)
+    print(f"North Carolina SIDS, 100 counties: {FORMULA}, Poisson with a BYM2 field\n\n{result}\n\nSaved {path}")
+
+
+@app.command()
+@with_option_groups
+def fit(
+    file: Data,
+    declared: ModelOptions,
+    settings: MethodOptions,
+    files: FileOptions,
+    method: Annotated[str, typer.Option(help="laplace, quadrature or nuts.")] = "laplace",
+    out: Annotated[Path | None, _folder("summary.csv and fit.nc")] = None,
+    json: Json = False,
+) -> None:
+    """Fit a model to a file, and print its summary and checks.
+
+    sglmm fit villages.csv --model matern --formula "cases ~ x" --family poisson --coords east,north --out fit
+    """
+    with progress_shown("Reading the data"):
+        from sglmm.cli import output
+        from sglmm.comparison.run import METHODS
+
+        if method not in METHODS:
+            raise unknown("method", method, METHODS)
+        arguments = settings.by_method([method])[method] | {"approx": settings.approximation()}
+        if settings.seed is not None and "seed" in inspect.signature(METHODS[method]).parameters:
+            arguments["seed"] = settings.seed
+        model = declared.declare(file, files)
+        _prepare(out)
+        result = METHODS[method](model, **arguments)
+    print(output.as_json(output.describe_fit(result)) if json else result, flush=True)
+    if out:
+        with progress_shown("Saving"):
+            result.save(out / "fit.nc")
+            output.write_csv(result.summary().reset_index(), out / "summary.csv")
+
+
+@app.command()
+@with_option_groups
+def crosscheck(
+    file: Data,
+    declared: ModelOptions,
+    settings: MethodOptions,
+    files: FileOptions,
+    methods: Annotated[str, typer.Option(help="The methods to compare.")] = "laplace,quadrature,nuts",
+    out: Annotated[Path | None, _folder("crosscheck.csv and a saved fit for each method")] = None,
+    json: Json = False,
+) -> None:
+    """Fit a model in several ways, and say whether the answers agree. --approx leaves nuts on the full model."""
+    with progress_shown("Reading the data"):
+        from sglmm.cli import output
+        from sglmm.comparison.run import crosscheck
+
+        names = [name.strip() for name in methods.split(",")]
+        options, approx, model = settings.by_method(names), settings.approximation(), declared.declare(file, files)
+        _prepare(out)
+        result = crosscheck(model, names, seed=settings.seed, approx=approx, options=options)
+    table = result.table.reset_index()
+    content = {name: getattr(result, name) for name in ("verdict", "agree", "explanation", "reference")}
+    content |= {"causes": sorted(result.causes), "table": output.records(table)}
+    content |= {"fits": {name: output.describe_fit(each) for name, each in result.fits.items()}}
+    print(output.as_json(content) if json else result, flush=True)
+    if out:
+        with progress_shown("Saving"):
+            output.write_csv(table, out / "crosscheck.csv")
+            for name, each in result.fits.items():
+                each.save(out / f"{name}.nc")
+
+
+@app.command()
+@with_option_groups
+def predict(
+    saved: Annotated[Path, typer.Argument(metavar="FIT", help="A saved fit, or the folder that `fit` wrote.")],
+    files: FileOptions,
+    new: Annotated[Path | None, typer.Argument(help="The rows to predict; by default the fitted ones.")] = None,
+    scale: Annotated[str, typer.Option(help="response or link.")] = "response",
+    exceed: Annotated[float | None, typer.Option(help="Add the probability of exceeding this.")] = None,
+    offset: Annotated[bool, typer.Option(help="Without the offset, predictions are rates or relative risks.")] = True,
+    out: Annotated[Path | None, _folder("predictions.csv, and an aggregated model's surface.tif")] = None,
+    json: Json = False,
+) -> None:
+    """Predict from a saved fit, and print a CSV with a row for each input row, counted from 0."""
+    with progress_shown("Predicting"):
+        from sglmm.cli import output
+        from sglmm.storage.files import load
+
+        loaded = load(saved / "fit.nc" if saved.is_dir() else saved)
+        table = loaded.predict(new and files.read(new), scale, exceed, offset=offset)
+        table = table.reset_index(names=[name or "row" for name in table.index.names], allow_duplicates=True)
+        _prepare(out)
+        if out:
+            output.write_csv(table, out / "predictions.csv")
+            if loaded._recipe and loaded._recipe.aggregation:
+                # A threshold for a polygon's count means nothing for a cell's rate.
+                loaded.surface(scale, None if offset else exceed, path=out / "surface.tif")
+    print(output.as_json(output.records(table)) + "\n" if json else output.as_csv(table), end="", flush=True)
+
+
+def _prepare(out: Path | None) -> None:
+    """Make the folder before the long work, so that a bad one costs nothing."""
+    if out:
+        out.mkdir(parents=True, exist_ok=True)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def main() -> None:
+    warnings.showwarning = _show_warning
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        app()
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(141)
+    except (InputError, OSError, MemoryError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,175 @@
+"""The options that several commands share, and the model and settings that they describe."""
+
+import inspect
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from sglmm.errors import InputError, unknown
+
+
+def _option(text: str, panel: str, *names: str) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel=panel, show_default=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileOptions:
+    layer: Annotated[str | None, _option("The sheet of a workbook, or the layer of a map.", "Files")] = None
+    encoding: Annotated[str | None, _option("A text file's encoding, such as cp1250.", "Files")] = None
+    decimal: Annotated[str | None, _option("The decimal mark, . or , where a file leaves a doubt.", "Files")] = None
+
+    def read(self, path: Path) -> Any:
+        from sglmm.cli.reading import read_table
+
+        return read_table(path, self.encoding, self.decimal, self.layer)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelOptions:
+    model: Annotated[str, _option("matern, car, glmm, aggregated or coxph.", "Model")]
+    formula: Annotated[str, _option('Such as "cases ~ x + offset(log(expected)) + (1 | region)".', "Model")]
+    family: Annotated[
+        str | None,
+        _option(
+            "gaussian (default), poisson, negbinomial, bernoulli, binomial, gamma, zipoisson, zibinomial.", "Model"
+        ),
+    ] = None
+    trials: Annotated[str | None, _option("The column of a binomial's trials.", "Model")] = None
+    nugget: Annotated[bool, _option("Add an independent effect per site, area or polygon.", "Model", "--nugget")] = (
+        False
+    )
+    prior: Annotated[
+        list[str] | None,
+        _option("NAME=normal(mean,sd), pc_sd(above,prob), pc_range(below,prob) or beta(a,b). Repeatable.", "Model"),
+    ] = None
+    missing: Annotated[str | None, _option("raise (default), or drop incomplete rows and say so.", "Model")] = None
+    coords: Annotated[str | None, _option("The coordinate columns, as x,y. A map needs none.", "Field")] = None
+    crs: Annotated[str | None, _option("The coordinates' system: EPSG:4326 for longitude,latitude.", "Field")] = None
+    nu: Annotated[float | None, _option("The Matérn smoothness (default 1).", "Field")] = None
+    kind: Annotated[str | None, _option("icar, proper, leroux or bym2 (default).", "Field")] = None
+    graph: Annotated[Path | None, _option("A .gal file, or a table of neighbouring pairs.", "Field")] = None
+    area: Annotated[str | None, _option("The column of each row's id in the graph.", "Field")] = None
+    raster: Annotated[list[str] | None, _option("NAME=FILE.tif, a covariate. Repeatable.", "Aggregated")] = None
+    population: Annotated[str | None, _option("A GeoTIFF of people per cell, or a column.", "Aggregated")] = None
+    cell_size: Annotated[float | None, _option("The grid's cell size, if there is no raster.", "Aggregated")] = None
+    ties: Annotated[str | None, _option("efron (default) or breslow.", "Survival")] = None
+    strata: Annotated[str | None, _option("The column of strata.", "Survival")] = None
+
+    def declare(self, path: Path, files: FileOptions) -> Any:
+        from sglmm import catalogue
+        from sglmm.cli.reading import read_graph_file
+
+        entries = ("matern", "car", "glmm", "aggregated", "coxph")
+        if self.model not in entries:
+            raise unknown("model", self.model, entries)
+        entry = getattr(catalogue, self.model)
+        given = {f.name: getattr(self, f.name) for f in fields(self)[2:] if getattr(self, f.name) != f.default}
+        if self.model == "aggregated" and self.family == "poisson":
+            del given["family"]
+        keywords = {name: {"prior": "priors", "raster": "rasters"}.get(name, name) for name in given}
+        for name, keyword in keywords.items():
+            if keyword not in inspect.signature(entry).parameters:
+                raise InputError(f"--{name.replace('_', '-')} does not apply to --model {self.model}.")
+        table = files.read(path)
+        if self.area and self.area not in table.columns:
+            raise unknown("column", self.area, table.columns)
+        readers: dict[str, Callable[[Any], Any]] = {
+            "coords": lambda text: tuple(name.strip() for name in text.split(",")),
+            "prior": lambda items: {name: _prior(text) for name, text in _pairs("--prior", items).items()},
+            "raster": lambda items: _pairs("--raster", items),
+            "graph": lambda file: read_graph_file(
+                file, table[self.area] if self.area else table.index.to_series(), files.encoding
+            ),
+        }
+        arguments = {
+            keywords[name]: readers[name](value) if name in readers else value for name, value in given.items()
+        }
+        return entry(self.formula, table, **arguments)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MethodOptions:
+    approx: Annotated[
+        str, _option("auto (default), exact, eigen:RANK, moran:RANK, mesh or mesh:MAX_EDGE.", "Method")
+    ] = "auto"
+    seed: Annotated[int | None, _option("The seed of anything random.", "Method")] = None
+    reml: Annotated[bool, _option("For laplace: restricted maximum likelihood.", "Method", "--reml")] = False
+    k: Annotated[int | None, _option("For quadrature: points per hyperparameter.", "Method")] = None
+    draws: Annotated[int | None, _option("For nuts: draws per chain.", "Method")] = None
+    chains: Annotated[int | None, _option("For nuts: the number of chains.", "Method")] = None
+
+    def by_method(self, methods: list[str]) -> dict[str, dict[str, Any]]:
+        """Each method's own settings."""
+        settings: dict[str, dict[str, Any]] = {method: {} for method in methods}
+        for name, method in {"reml": "laplace", "k": "quadrature", "draws": "nuts", "chains": "nuts"}.items():
+            if (value := getattr(self, name)) is not None and value is not False:
+                if method not in methods:
+                    raise InputError(f"--{name} applies only to {method}.")
+                settings[method][name] = value
+        return settings
+
+    def approximation(self) -> Any:
+        from sglmm import adapters
+
+        name, _, size = self.approx.lower().partition(":")
+        kinds = {"exact": adapters.Exact, "eigen": adapters.Eigen, "moran": adapters.Moran, "mesh": adapters.Mesh}
+        if name != "auto" and name not in kinds:
+            raise unknown("approximation", name, ("auto", *kinds))
+        try:
+            sizes = [int(size) if size.isdigit() else float(size)] if size else []
+            return "auto" if self.approx == "auto" else kinds[name](*sizes)
+        except InputError:
+            raise
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(
+                f"Cannot read --approx {self.approx}. Write exact, eigen:50, moran:50 or mesh:2.5."
+            ) from error
+
+
+def _pairs(flag: str, items: list[str]) -> dict[str, str]:
+    pairs = [re.fullmatch(r"\s*(.+?)\s*=\s*(.+?)\s*", item) for item in items]
+    if not all(pairs):
+        raise InputError(f"{flag} takes NAME=VALUE, not {items[pairs.index(None)]!r}.")
+    return {pair[1]: pair[2] for pair in pairs if pair}
+
+
+def _prior(text: str) -> Any:
+    import pymc as pm
+
+    from sglmm import catalogue
+
+    kinds = {"normal": pm.Normal.dist, "beta": pm.Beta.dist, "pc_sd": catalogue.pc_sd, "pc_range": catalogue.pc_range}
+    number = r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*"
+    if not (match := re.fullmatch(rf"(\w+)\({number},{number}\)", text)):
+        raise InputError(f"Cannot read the prior {text!r}. Write it as normal(0,1) or pc_sd(1,0.05).")
+    if match[1].lower() not in kinds:
+        raise unknown("prior", match[1], kinds)
+    return kinds[match[1].lower()](float(match[2]), float(match[3]))
+
+
+def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Spreads each argument that is one of the groups above into its options, and gathers them again."""
+    parameters = inspect.signature(command).parameters
+    groups = {
+        name: p.annotation
+        for name, p in parameters.items()
+        if p.annotation in (FileOptions, ModelOptions, MethodOptions)
+    }
+
+    @wraps(command)
+    def spread(**arguments: Any) -> None:
+        gathered = {
+            name: group(**{f.name: arguments.pop(f.name) for f in fields(group)}) for name, group in groups.items()
+        }
+        command(**arguments, **gathered)
+
+    own = [p.replace(kind=p.KEYWORD_ONLY) for name, p in parameters.items() if name not in groups]
+    own += [p for group in groups.values() for p in inspect.signature(group).parameters.values()]
+    setattr(spread, "__signature__", inspect.Signature(own))  # noqa: B010
+    spread.__annotations__ = {p.name: p.annotation for p in own}
+    return spread

@@ -1,0 +1,73 @@
+"""Delimited text as a grid of cells, however a spreadsheet saved it."""
+
+import codecs
+import csv
+import io
+import re
+import warnings
+from collections import Counter
+from itertools import islice
+from pathlib import Path
+
+import pandas as pd
+
+from sglmm.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_DELIMITERS = "\t;|,"  # on a tie the comma loses, since it may be a decimal mark
+_SAMPLE = 200  # lines
+
+
+def decoded(path: Path, encoding: str | None) -> str:
+    raw = path.read_bytes()
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1", b"%PDF")):
+        raise InputError(f"{path.name} is not text. If it is a workbook or a Parquet file, give it that ending.")
+    stated = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if stated is None and b"\0" in raw[:200]:
+        stated = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(stated or "utf-8")
+    except LookupError as error:
+        raise InputError(f"Unknown encoding {encoding!r}. Try utf-8 or cp1252.") from error
+    except UnicodeDecodeError as error:
+        if stated:
+            raise InputError(
+                f"{path.name} is not {stated} text: {error}. Name its encoding with --encoding."
+            ) from error
+        warnings.warn(
+            f"{path.name} is not UTF-8, so it was read as cp1252. If names look wrong, pass --encoding.", stacklevel=2
+        )
+        text = raw.decode("cp1252", errors="replace")
+    return re.sub(r"\r\r?\n?", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
+
+
+def read_cells(path: Path, encoding: str | None) -> tuple[pd.DataFrame, str]:
+    """The cells as text, indexed by line number, and the delimiter."""
+    text = decoded(path, encoding)
+    stated = re.match(r'"?sep=(.)"?[^\n]*\n', text, re.IGNORECASE)
+    text = "\n" + text[stated.end() :] if stated else text
+    delimiter = stated[1] if stated else max(_DELIMITERS, key=lambda candidate: _regularity(text, candidate))
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t", strict=False)
+    try:
+        rows = dict((reader.line_num, row) for row in reader if row and not row[0].startswith("# "))  # noqa: C402
+    except csv.Error as error:
+        raise InputError(f"{path.name}, line {reader.line_num}: {error}. Is a quotation mark left open?") from error
+    for line, row in rows.items():
+        if any(cell.count(delimiter) > 2 and "\n" in cell for cell in row) and line == reader.line_num:
+            raise InputError(f"{path.name} has a quotation mark that is never closed.")
+    return pd.DataFrame(list(rows.values()), index=list(rows), dtype="str"), delimiter
+
+
+def _regularity(text: str, delimiter: str) -> float:
+    """How many of the first lines split into one common number of cells."""
+    try:
+        sample = islice(csv.reader(io.StringIO(text[:200_000]), delimiter=delimiter), _SAMPLE)
+        widths = Counter(len(row) for row in sample if len(row) > 1)
+    except csv.Error:
+        return 0
+    return max(widths.values(), default=0.5 * (delimiter == ","))

@@ -1,0 +1,57 @@
+"""Long arrays in chunks of rows, on a few threads.
+
+A chunk stays in the processor's cache, and NumPy lets go of the interpreter while it works on one. The
+chunks do not depend on the number of threads, so neither do the results.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
+from functools import cache
+
+import numpy as np
+
+from sglmm.arrays import Floats
+
+_ENTRIES = 2**16  # in one chunk
+_MOST_THREADS = 8
+
+
+@cache
+def _threads() -> int:
+    allowed = os.environ.get("OMP_NUM_THREADS", "")
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, min(int(allowed) if allowed.isdigit() else cores, _MOST_THREADS))
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Keyed by process, because threads do not survive a fork."""
+    return ThreadPoolExecutor(_threads() - 1, "sglmm")
+
+
+def over_rows[Result](work: Callable[[slice], Result], rows: int, width: int = 1, least: int = 1) -> list[Result]:
+    """`work` on each chunk of a rows × width array. A chunk has at least `least` rows."""
+    length = max(least, _ENTRIES // max(width, 1), 1)
+    chunks = [slice(start, min(start + length, rows)) for start in range(0, max(rows, 1), length)]
+    count = min(_threads(), len(chunks))
+    shares = [chunks[len(chunks) * k // count : len(chunks) * (k + 1) // count] for k in range(count)]
+
+    def run(share: list[slice]) -> list[Result]:
+        return [work(chunk) for chunk in share]
+
+    futures = [_pool(os.getpid()).submit(copy_context().run, run, share) for share in shares[1:]]
+    return run(shares[0]) + [result for future in futures for result in future.result()]
+
+
+def summed_over_rows[Total](work: Callable[[slice], Total], rows: int, width: int) -> Total:
+    """The sum of `work` over the chunks. They are few and long enough for a width × width result from each."""
+    first, *rest = over_rows(work, rows, width, least=max(2 * width, rows // 256))
+    return sum(rest, first)  # type: ignore[call-overload]
+
+
+def product(left: Floats, right: Floats) -> Floats:
+    result = np.empty((len(left), right.shape[1]))
+    over_rows(lambda rows: np.matmul(left[rows], right, out=result[rows]), len(left), left.shape[1], least=256)
+    return result

@@ -1,0 +1,73 @@
+"""The small fits in tests/saved, which every later release must open.
+
+`python tests/saved_fits.py` adds the files of the current format version. Never rewrite those of a released one.
+"""
+
+import json
+from pathlib import Path
+
+import pandas as pd
+import twins
+from regions import Region
+from test_coxph import patients
+from twins import COORDS, FORMULA
+
+from sglmm import adapters, catalogue
+from sglmm.storage.files import FORMAT_VERSION
+
+FOLDER = Path(__file__).parent / "saved"
+
+
+def matern():
+    data = twins.point_data("zipoisson", size=20, repeats=3).assign(soil=["clay", "sand", "loam"] * 20)
+    model = catalogue.matern(
+        "y ~ scale(x) + soil + offset(log(e))", data, family="zipoisson", coords=COORDS, nugget=True
+    )
+    return adapters.quadrature(model, approx=adapters.Eigen(8), k=2, draws=8), data[:4].assign(sx=0.5)
+
+
+def car():
+    graph = twins.archipelago(3)
+    data = twins.area_data(graph, "bym2", repeats=2).assign(g=list("abcd") * 10)
+    model = catalogue.car(FORMULA + " + (1 | g)", data, family="poisson", graph=graph, area="area")
+    return adapters.quadrature(model, approx=adapters.Moran(3), k=2, draws=8), data[:4].assign(g=list("azab"))
+
+
+def glmm():
+    data = twins.group_data(groups=4)
+    return adapters.laplace(catalogue.glmm("y ~ x + (1 | g)", data, family="poisson")), data[:3].assign(g=[0, 9, 1])
+
+
+def coxph():
+    data = patients(size=60, sites=8)
+    model = catalogue.coxph("Surv(entry, time, died) ~ x", data, coords=COORDS, strata="ward")
+    return adapters.nuts(model, draws=10, chains=2, tune=50, seed=1), data[:3].assign(sx=0.5)
+
+
+def aggregated():
+    region = Region(side=4, polygons=8)
+    model = catalogue.aggregated("cases ~ evi", region.polygons, **region.layers)
+    return adapters.quadrature(model, approx=adapters.Mesh(1.5), k=2, draws=8), None
+
+
+EXAMPLES = (matern, car, glmm, coxph, aggregated)
+
+
+def results(fit, new):
+    """All that a loaded fit must give back. An aggregated fit's polygons rest on NumPy's stream of draws."""
+    is_aggregated = "polygons" in str(fit)
+    predicted = fit.surface().to_dataframe() if is_aggregated else pd.concat([fit.predict(), fit.predict(new)])
+    return {
+        "summary": fit.summary().to_numpy().tolist(),
+        "predicted": predicted[["mean", "sd"]].to_numpy().tolist(),
+        "checks": {check.name: check.ok for check in fit.checks},
+    }
+
+
+if __name__ == "__main__":
+    for example in EXAMPLES:
+        fit, new = example()
+        stem = FOLDER / f"v{FORMAT_VERSION}_{example.__name__}"
+        fit.save(stem.with_suffix(".nc"))
+        content = {"new": None if new is None else new.to_dict("list")} | results(fit, new)
+        stem.with_suffix(".json").write_text(json.dumps(content) + "\n")
