@@ -145,7 +145,7 @@ SAVED_AS = {
     "german": "id;lieu;x;n\r\n01;Évry;1.234,5;1\r\n02;a, b;-0,25;2\r\n03;Sète;NA;3\r\n",
     "french": "sep=;\nid;lieu;x;n\n01;Évry;1\u00a0234,5;1\n02;a, b;-,25;2\n03;Sète;#N/A;3",
     "titled": 'Survey 2020,,,,\n\n id ,lieu,x,n,\n01,Évry,"1,234.5",1,\n,,,,\n02,"a, b",-2.5E-1,2,\n03,Sète,,3,\n\n',
-    "tabs": "id\tlieu\tx\tn\r01\tÉvry\t1234.5\t1\r02\ta, b\t-0.25\t2\r03\tSète\t\t3\r",
+    "tabs": "id\tlieu\tx\tn\r01\tÉvry\t1234.5\t1\r02\ta, b\t(0.25)\t2\r03\tSète\t\t3\r",
 }
 
 

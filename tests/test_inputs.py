@@ -192,6 +192,7 @@ def test_a_missing_coordinate_is_named(entry):
         (DATA.assign(y=0), {}, "no events, the Intercept"),
         (DATA, {"family": "binomial"}, "needs trials="),
         (DATA, {"family": "poison"}, "Did you mean 'poisson'"),
+        (DATA.assign(x=DATA["e"].map("{:.1%}".format)), {}, "'x' holds numbers stored as text"),
         (changed("x", [4], "n/a"), {}, r"'x' holds numbers, but text in 1 row \(4\)"),
     ],
 )

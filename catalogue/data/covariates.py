@@ -13,7 +13,7 @@ from sglmm.catalogue.data.formula import Formula
 from sglmm.catalogue.data.table import is_numeric, refuse_rows
 from sglmm.errors import InputError, listing
 
-_MOSTLY_NUMBERS = 0.8
+_LIKE_A_NUMBER = r"[\s(<>~$€£+\u2212-]*[.,]?\d[\d\s.,']*(?:[eE][+-]?\d+)?[\s)%$€£-]*"
 
 
 class Covariates:
@@ -88,8 +88,8 @@ def _refuse_stray_text(table: pd.DataFrame, column: pd.Series, name: str, formul
     """One 'n/a' among numbers would otherwise turn a slope into hundreds of levels."""
     if column.dtype != object or any(mark in formula.text for mark in (f"C({name}", f"C(`{name}`")):
         return
-    text = pd.to_numeric(column, errors="coerce").isna().to_numpy()
-    if 1 - text.mean() >= _MOSTLY_NUMBERS:
+    text = ~column.str.fullmatch(_LIKE_A_NUMBER).to_numpy(dtype=bool)
+    if text.mean() < 0.5:
         remedy = f"Convert the column to numbers, or write C({name}) if its values are labels."
         refuse_rows(table, text, f"Column {name!r} holds numbers, but text", remedy)
         raise InputError(f"Column {name!r} holds numbers stored as text. {remedy}")

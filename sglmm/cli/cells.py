@@ -25,9 +25,7 @@ def typed_table(cells: pd.DataFrame, name: str, decimal: str | None, usual: str 
     """`usual` is the decimal mark to assume if no cell settles it, or None if the file's form suggests neither."""
     table = _under_header(cells, name)
     table = table.mask(table.isin(_MISSING))
-    signed = {
-        column: values.str.replace("\u2212", "-").str.removeprefix("'").dropna() for column, values in table.items()
-    }
+    signed = {column: _with_plain_signs(values.dropna()) for column, values in table.items()}
     fits = {mark: {c: values.str.fullmatch(_number(mark)) for c, values in signed.items()} for mark in ".,"}
     numeric = [c for c in signed if (fits["."][c] | fits[","][c]).all() and not signed[c].str.match(r"0\d").any()]
     decimal = decimal or _decimal_mark(name, {c: signed[c] for c in numeric}, fits, usual)
@@ -46,6 +44,12 @@ def typed_table(cells: pd.DataFrame, name: str, decimal: str | None, usual: str 
         if truth.notna().equals(table[column].notna()):
             table[column] = truth
     return table.reset_index(drop=True)
+
+
+def _with_plain_signs(values: pd.Series) -> pd.Series:
+    """Wide digits, a typeset minus, and the accountant's (5) and 5- as ordinary numbers."""
+    values = values.str.normalize("NFKC").str.replace("\u2212", "-").str.removeprefix("'")
+    return values.str.replace(r"^\((.+)\)$", r"-\1", regex=True).str.replace(r"^(.+)-$", r"-\1", regex=True)
 
 
 def _under_header(cells: pd.DataFrame, name: str) -> pd.DataFrame:

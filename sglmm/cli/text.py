@@ -28,7 +28,7 @@ def decoded(path: Path, encoding: str | None) -> str:
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1", b"%PDF")):
         raise InputError(f"{path.name} is not text. If it is a workbook or a Parquet file, give it that ending.")
     stated = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if stated is None and b"\0" in raw[:200]:
+    if stated is None and raw[:200].count(0) > len(raw[:200]) / 4:
         stated = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
     try:
         text = raw.decode(stated or "utf-8")
@@ -43,6 +43,9 @@ def decoded(path: Path, encoding: str | None) -> str:
             f"{path.name} is not UTF-8, so it was read as cp1252. If names look wrong, pass --encoding.", stacklevel=2
         )
         text = raw.decode("cp1252", errors="replace")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{path.name}, line {line}: there is a NUL character. The file is damaged, or is not text.")
     return re.sub(r"\r\r?\n?", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
 
 
