@@ -1,5 +1,6 @@
 """Seeded simulated workloads, shared by the tests, the benchmarks and the peers."""
 
+import sys
 from collections.abc import Callable
 
 import numpy as np
@@ -51,3 +52,7 @@ _WORKLOADS: dict[str, Callable[[np.random.Generator], pd.DataFrame]] = {
 
 def workload(name: str, seed: int = 1) -> pd.DataFrame:
     return _WORKLOADS[name](np.random.default_rng(seed))
+
+
+if __name__ == "__main__":
+    workload(sys.argv[1]).to_csv(sys.argv[2], index=False)

@@ -8,11 +8,12 @@ from sglmm.errors import InputError
 if TYPE_CHECKING:
     from sglmm import adapters, catalogue
     from sglmm.comparison.run import crosscheck
+    from sglmm.mapping import map_fits
     from sglmm.storage.files import load
 
-__all__ = ["InputError", "adapters", "catalogue", "crosscheck", "load"]
+__all__ = ["InputError", "adapters", "catalogue", "crosscheck", "load", "map_fits"]
 
-_HOMES = {"crosscheck": "sglmm.comparison.run", "load": "sglmm.storage.files"}
+_HOMES = {"crosscheck": "sglmm.comparison.run", "load": "sglmm.storage.files", "map_fits": "sglmm.mapping"}
 
 
 def __getattr__(name: str) -> Any:

@@ -26,6 +26,7 @@ class Block:
 
     is_dense = False
     is_exact = True
+    ripples = False  # whether the density has small steps as the basis changes
 
     def __init__(self, variable: Any, size: int, parameters: Sequence[Any]) -> None:
         self.variable, self.size, self.parameters = variable, size, list(parameters)

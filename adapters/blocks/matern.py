@@ -96,6 +96,7 @@ class Projected(MaternBlock):
             # Three are kept: a range, and its two neighbours in a difference.
             self.correlations = lru_cache(maxsize=3)(partial(Correlations, self.geometry))
         super().__init__(variable, rank or len(self.geometry.landmarks))
+        self.ripples = rank is not None
         self.is_exact = self.geometry.is_complete and rank is None
         self.projection = lru_cache(maxsize=3)(partial(_projection, self.correlations, rank))
 

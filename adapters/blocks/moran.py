@@ -5,11 +5,12 @@ import scipy.sparse as sp
 from scipy.linalg import eigh, orth
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from sglmm.arrays import Floats
+from sglmm.arrays import Floats, row_dots
 from sglmm.errors import InputError
 
 _DENSE_AREAS = 1200
 _LARGEST_SPECTRUM = 8000
+_DEGREE = 7
 
 
 def orthonormal(covariates: Floats) -> Floats:
@@ -38,16 +39,33 @@ def moran_vectors(adjacency: sp.csr_array, span: Floats, rank: int) -> Floats:
     if size <= _DENSE_AREAS or rank > size / 4:
         spectrum, vectors = eigh(_dense_operator(adjacency, span), subset_by_index=(size - rank, size - 1))
     else:
-
-        def apply(vector: Floats) -> Floats:
-            product = adjacency @ (vector - span @ (span.T @ vector))
-            return product - span @ (span.T @ product)
-
-        operator = LinearOperator((size, size), matvec=apply, dtype=float)
-        spectrum, vectors = eigsh(operator, rank, which="LA", v0=np.random.default_rng(0).normal(size=size), tol=1e-9)
+        spectrum, vectors = _leading(adjacency, span, rank)
     if (positive := int((spectrum > 1e-9).sum())) < rank:
         raise InputError(
             f"Moran({rank}) asks for too many vectors: only {positive} describe positive spatial dependence. "
             "Lower the rank, or use approx=Exact()."
         )
     return vectors
+
+
+def _leading(adjacency: sp.csr_array, span: Floats, rank: int) -> tuple[Floats, Floats]:
+    """Lanczos on a polynomial of the operator that spreads its top eigenvalues out, which saves restarts."""
+    size = len(span)
+
+    def apply(vectors: Floats) -> Floats:
+        product = adjacency @ (vectors - span @ (span.T @ vectors))
+        return product - span @ (span.T @ product)
+
+    start = np.random.default_rng(0).normal(size=size)
+    lowest = eigsh(adjacency, 1, which="SA", v0=start, tol=1e-3, return_eigenvectors=False)[0]
+    centre, radius = 1.02 * lowest / 2, -1.02 * lowest / 2
+
+    def chebyshev(vector: Floats) -> Floats:
+        # Within ±1 for eigenvalues up to zero, and rising beyond, so the order of the positive ones is kept.
+        older, old = vector, (apply(vector) - centre * vector) / radius
+        for _ in range(_DEGREE - 1):
+            older, old = old, 2 * (apply(old) - centre * old) / radius - older
+        return old
+
+    vectors = eigsh(LinearOperator((size, size), chebyshev, dtype=float), rank, which="LA", v0=start, tol=1e-9)[1]
+    return row_dots(vectors.T, apply(vectors).T), vectors

@@ -26,6 +26,7 @@ _LARGEST_BASIS = 6e7  # sites × landmarks
 _FIRST_EDGES = 50  # across the map
 _LEAST_EDGES, _AIMED_EDGES = 7, 10  # per range, where the mesh is ours to choose
 _MOST_VERTICES = 150_000
+_MOST_UNASKED_VERTICES = 25_000  # where the range is resolved, and only the last part of a standard error is at stake
 _MOST_TIED_VERTICES = 2500  # under a likelihood that ties them all together
 
 
@@ -136,8 +137,14 @@ def _affordable(probe: Probe, block: Block, edge: float, wanted: float) -> Mesh 
 
 
 def _review_mesh(peak: Peak, block: Block, edge: float) -> tuple[Approximation | None, list[Check]]:
+    from sglmm.adapters.blocks.triangulation import vertex_estimate
+
     # The error falls as the square of the edge, so a mesh with half the vertices has twice as much.
     shift = _shift_under(peak, block, field_blocks(block.variable, Mesh(edge * 2**0.5), None)[0][0])[0]
-    check = _shift_check("mesh", block, shift, AUTO_AIM, "Use Mesh with a shorter max_edge.")
-    wanted = edge / np.clip(np.sqrt(1.5 * shift / AUTO_AIM), 1.4, 2) if shift > AUTO_AIM else edge
+    wanted = edge / np.clip(np.sqrt(2 * shift / AUTO_AIM), 1, 6)
+    check = _shift_check(
+        "mesh", block, shift, AUTO_AIM, f"For a closer and slower fit, use Mesh(max_edge={wanted:.2g})."
+    )
+    if check.ok or vertex_estimate(sites_of(block.variable), wanted) > _MOST_UNASKED_VERTICES:
+        return None, [check]
     return _affordable(peak.probe, block, edge, wanted), [check]

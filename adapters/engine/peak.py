@@ -11,7 +11,9 @@ from sglmm.errors import NumericalError
 # A curvature below this, on a log or logit scale, is a standard error above 10.
 FLAT = 0.01
 # A truncated eigenbasis ripples where eigenvalues pass each other. A step this wide sees past that.
-_WIDEST = 0.05
+_RIPPLE = 0.05
+_STEP = 0.005  # standard errors
+_NEGLIGIBLE = 0.004  # of a curvature, so half as much of a standard error
 _NEAR_ENOUGH = 0.02  # standard errors
 
 
@@ -21,37 +23,46 @@ class Peak:
     def __init__(self, probe: Probe, inverse: Floats) -> None:
         self.probe, self.system, self.hyper = probe, probe.surface.system, probe.surface.hyper
         self.coefficients = self.system.coefficients(probe.marginal.mode)
-        widest = np.where(probe.surface.is_bounded, _WIDEST, np.inf)
-        steps = np.clip(0.1 * np.sqrt(inverse.diagonal()), 0, widest)
-        columns = [self._differences(j, step) for j, step in enumerate(steps)]
-        size = len(steps)
-        slopes = np.reshape(columns, (size, size + len(self.coefficients))).T
-        self.curvature, self.coefficient_slopes = -0.5 * (slopes[:size] + slopes[:size].T), slopes[size:]
+        axes, size = np.eye(len(probe.x)), self.hyper.size
+        by_theta = [self._theta_slopes(j, float(np.sqrt(inverse[j, j]))) for j in range(size)]
+        slopes = np.reshape(
+            [*by_theta, *self._tilt_slopes(axes[size:])], (len(axes), len(axes) + len(self.coefficients))
+        ).T
+        hessian, self.coefficient_slopes = np.vsplit(slopes, [len(axes)])
+        hessian[:size, size:] = hessian[size:, :size].T
+        self.curvature = -0.5 * (hessian + hessian.T)
 
-    def _differences(self, index: int, step: float) -> Floats:
-        """The slope of the gradient and of the coefficients along one axis."""
-        probe, axis = self.probe, np.eye(len(self.probe.x))[index]
-        if index < self.hyper.size:
-            shifts = [1.0, -1.0]
-            if probe.surface.is_bounded[index] and self.system.moves_basis(probe.marginal.setting.theta, index):
-                step = _WIDEST
-        else:
-            shifts, step = [1.0], step / 5  # the density is all but quadratic in the tilt
-        ends = []
-        for shift in shifts:
-            for shrink in (1, 0.1, 0.01):
-                try:
-                    ends.append(self._reading(probe.at(probe.x + shrink * shift * step * axis), index))
-                    break
-                except NumericalError:
-                    continue
-        if not ends:
-            return np.zeros(len(probe.x) + len(self.coefficients))
-        (here, first), (there, second) = [*ends, self._reading(probe, index)][:2]
-        return (first - second) / (here - there)
+    def _theta_slopes(self, index: int, error: float) -> Floats:
+        axis, is_bounded = np.eye(len(self.probe.x))[index], self.probe.surface.is_bounded[index]
+        if is_bounded and any(b.ripples for b in self.system.moved_bases(self.probe.marginal.setting.theta, index)):
+            return (self._slopes(axis, _RIPPLE) + self._slopes(axis, -_RIPPLE)) / 2
+        return self._slopes(axis, _STEP * (min(error, 1) if is_bounded else error))
 
-    def _reading(self, probe: Probe, index: int) -> tuple[float, Floats]:
-        return probe.x[index], np.concatenate([probe.gradient, self.system.coefficients(probe.marginal.mode)])
+    def _tilt_slopes(self, axes: Floats) -> Floats:
+        """The joint curvature gives these, but for the log-determinant's part. One probe shows whether that matters."""
+        if not len(axes):
+            return axes
+        mode, root, held = self.probe.marginal.mode, self.probe.surface.tilt_root, len(axes)
+        moves = mode.precision.solve(np.pad(root, ((self.system.size - held, 0), (0, 0))))
+        gradients = np.pad(-moves[-held:].T @ root, ((0, 0), (self.hyper.size, 0)))
+        slopes = np.hstack([gradients, (self.system.coefficient_rows(mode.setting) @ moves).T])
+        errors = 1 / np.sqrt(-gradients[:, -held:].diagonal())
+        if held > 1:
+            gap = self._slopes(errors @ axes, _STEP) - errors @ slopes
+            if np.abs(gap[self.hyper.size : len(self.probe.x)] * errors).max() < _NEGLIGIBLE:
+                return slopes
+        return np.array([self._slopes(axis, _STEP * error) for axis, error in zip(axes, errors, strict=True)])
+
+    def _slopes(self, direction: Floats, step: float) -> Floats:
+        """The rate of change of the gradient and of the coefficients, from a step to whichever side has a density."""
+        for signed in (step, -step, step / 30, -step / 30):
+            try:
+                there = self.probe.at(self.probe.x + signed * direction)
+                coefficients = self.system.coefficients(there.marginal.mode)
+                return np.concatenate([there.gradient - self.probe.gradient, coefficients - self.coefficients]) / signed
+            except NumericalError:
+                continue
+        return np.zeros(len(direction) + len(self.coefficients))
 
     @cached_property
     def _standardised(self) -> Floats:

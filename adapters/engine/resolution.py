@@ -96,7 +96,8 @@ def _peak(system: System, earlier: Start | None) -> Peak:
         return peak
     # A variance can vanish on the way, at a range or a noise that was far off, and its plateau has no way back.
     size = peak.hyper.size
-    restarts = [np.where(peak.is_flat[:size], start, peak.probe.x[:size]), system.starts(range_share=0.15)]
+    stuck = peak.is_flat[:size] & ~peak.hyper.is_share
+    restarts = [np.where(stuck, start, peak.probe.x[:size]), system.starts(range_share=0.15)] if stuck.any() else []
     for restart in (theta for theta in restarts if not np.array_equal(theta, start)):
         other = climb(first_probe(system, restart), tolerance=1e-2)
         if other[0].value > peak.probe.value + 1e-3:

@@ -16,6 +16,8 @@ from sglmm.progress import reporter
 TOLERANCE = 1e-6  # squared distance from the maximum, in standard errors
 _LONGEST_STEP = 1.5  # on a log or logit scale; a longer one can land on the plateau of a vanishing variance
 _REACH = 20.0
+_LITTLE_LEFT = 0.1
+_LEAP = 7.0
 _MOST_STEPS = 200
 _MOST_SETBACKS = 4  # steps cut to almost nothing: the density has an edge or a spike, and more would not help
 
@@ -108,7 +110,7 @@ def climb(
     if inverse is None:
         is_theta = np.arange(len(probe.x)) < surface.hyper.size
         inverse = np.diag(1 / np.where(is_theta, np.maximum(2 * np.abs(probe.gradient), 4), 1))
-    setbacks = 0
+    setbacks, leapt = 0, np.zeros(len(free), bool)
     for count in range(_MOST_STEPS):
         report(count, None)
         gradient = probe.gradient
@@ -119,6 +121,13 @@ def climb(
             break
         if count and not all(block.resolves(values) for block, values in probe.marginal.setting.values.items()):
             break
+        if step @ gradient < _LITTLE_LEFT and (leap := _leap(probe, step, moving & ~leapt)) is not None:
+            index, landed = leap
+            leapt[index] = True
+            if landed is not None:
+                probe, inverse = landed, inverse * np.outer(*[np.arange(len(step)) != index] * 2)
+                inverse[index, index] = 1 / max(abs(probe.gradient[index]), 1e-12)
+                continue
         step /= max(1, np.abs(step[surface.is_bounded]).max(initial=0) / _LONGEST_STEP)
         if (better := _line_search(probe, step)) is None:
             break
@@ -131,6 +140,22 @@ def climb(
             inverse = inverse + 2 * np.outer(step, step) / (step @ gradient)
         probe = better
     return probe, inverse
+
+
+def _leap(probe: Probe, step: Floats, allowed: Mask) -> tuple[int, Probe | None] | None:
+    """A long step that gains little is on its way to a boundary, which BFGS would take many more to reach.
+
+    Returns the coordinate tried, if any, and the far point if the density is still rising there.
+    """
+    lengths = np.abs(step) * (allowed & probe.surface.is_bounded)
+    if lengths[index := int(lengths.argmax())] < 0.4:
+        return None
+    x = probe.x + np.where(np.arange(len(step)) == index, _LEAP * np.sign(step), step)
+    try:
+        far = probe.at(np.clip(x, probe.surface.lowest, probe.surface.highest))
+        return index, far if far.value > probe.value and far.gradient[index] * step[index] > 0 else None
+    except NumericalError:
+        return index, None
 
 
 def _line_search(probe: Probe, step: Floats) -> Probe | None:

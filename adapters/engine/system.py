@@ -76,10 +76,10 @@ class System:
         rows = self.coefficient_rows(mode.setting)
         return rows @ mode.precision.solve(rows.T)
 
-    def moves_basis(self, theta: Floats, index: int) -> bool:
-        """Whether that element of θ changes a basis, which is the costly part of a new setting."""
+    def moved_bases(self, theta: Floats, index: int) -> list[Block]:
+        """The blocks whose basis that element of θ changes, which is the costly part of a new setting."""
         here, there = self.at(theta), self.at(theta + 0.1 * np.eye(len(theta))[index])
-        return any(block.basis_differs(here.values[block], there.values[block]) for block in self.blocks)
+        return [block for block in self.blocks if block.basis_differs(here.values[block], there.values[block])]
 
     def dense_place(self, block: Block) -> slice:
         return slice(self.places[block].start - self.sparse_size, self.places[block].stop - self.sparse_size)

@@ -35,7 +35,7 @@ def summed_poisson(variable: Any, observed: Any, reader: AffineReader) -> tuple[
     if not is_plain_sum or np.any(weights.data < 0) or not np.diff(weights.indptr).all():
         return None
     owner, terms = weights.tocoo().coords
-    predictor = reader.linear(rates[0].owner.inputs[0].ravel()[terms] + pt.constant(np.log(weights.data)))
+    predictor = reader.linear(rates[0].owner.inputs[0].ravel()[pt.constant(terms)] + pt.constant(np.log(weights.data)))
     if predictor is None or not np.isfinite(reader.value(predictor.expression)).all():
         return None
     return predictor, SummedPoisson(counts, owner)

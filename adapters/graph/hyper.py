@@ -14,7 +14,7 @@ from pytensor.graph.replace import vectorize_graph
 from sglmm.adapters.graph.names import row_names
 from sglmm.adapters.graph.nodes import bare
 from sglmm.adapters.graph.roles import shape_of
-from sglmm.arrays import Floats
+from sglmm.arrays import Floats, Mask
 from sglmm.program import Program
 
 
@@ -40,6 +40,14 @@ class Hyperparameters:
             generic = [f"{model.rvs_to_values[variable].name}[{i}]" for i in range(prod(shape))]
             self.names += row_names(model, variable) if elementwise else generic
             self.is_bounded[place] = transform is not None
+
+    @cached_property
+    def is_share(self) -> Mask:
+        """The elements of θ whose variable has a limit on both sides."""
+        ends = dict(
+            zip(self.rows, np.abs(self.table(np.outer([-40.0, 40.0], np.ones(self.size)))).max(axis=0), strict=True)
+        )
+        return self.is_bounded & np.array([ends.get(name, np.inf) < 1e12 for name in self.names], bool)
 
     def _default_values(self) -> dict[Any, Floats]:
         """PyMC's initial point: the `initval`, or else the centre of the prior."""

@@ -32,7 +32,7 @@ class Warp:
     def around(cls, peak: Peak) -> Self:
         mode, size = peak.probe.x, peak.hyper.size
         # With triangular factors and the costly elements first, a row of nodes shares one basis.
-        order = np.argsort([not peak.system.moves_basis(mode, j) for j in range(size)], kind="stable")
+        order = np.argsort([not peak.system.moved_bases(mode, j) for j in range(size)], kind="stable")
         covariance = peak.covariance + np.diag(4.0 * peak.is_flat)
         root = np.linalg.cholesky(covariance[np.ix_(order, order)])[np.argsort(order)]
         return cls(mode, root, [_stretch(peak, axis) for axis in root.T], np.zeros(size), np.eye(size))

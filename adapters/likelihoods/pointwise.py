@@ -12,6 +12,7 @@ from scipy.special import betaln, expit, gammaln
 from sglmm.adapters.engine.matrices import Design, Symmetric
 from sglmm.adapters.likelihoods.base import Expansion, Likelihood
 from sglmm.arrays import Floats, scale_rows
+from sglmm.parallel import over_rows
 
 
 @dataclass
@@ -51,13 +52,29 @@ class Diagonal(Expansion):
 class Pointwise(Likelihood):
     def __init__(self, y: Floats) -> None:
         self.y = y
+        self._chunks: dict[int, Pointwise] = {}
 
     @abstractmethod
     def at(self, eta: Floats, *parameters: Floats) -> Diagonal: ...
 
+    def of_rows(self, rows: slice) -> "Pointwise":
+        return type(self)(self.y[rows])
+
     def expand(self, eta: Floats, parameters: list[Floats]) -> Diagonal:
+        densities, gradient, weight = np.empty((3, len(eta)))
+
+        def fill(rows: slice) -> Callable[[], Floats]:
+            if rows.start not in self._chunks:
+                self._chunks[rows.start] = self.of_rows(rows)
+            part = self._chunks[rows.start].at(
+                eta[rows], *(p.ravel()[rows] if p.size > 1 else p.ravel() for p in parameters)
+            )
+            densities[rows], gradient[rows], weight[rows] = part.densities, part.gradient, part.weight
+            return part.weight_slope
+
         with np.errstate(all="ignore"):
-            return self.at(eta, *map(np.ravel, parameters))
+            slopes = over_rows(fill, len(eta), width=3)
+        return Diagonal(densities, gradient, weight, lambda: np.concatenate([slope() for slope in slopes]))
 
 
 def _softplus_and_logistic(x: Floats) -> tuple[Floats, Floats, Floats]:
@@ -65,7 +82,7 @@ def _softplus_and_logistic(x: Floats) -> tuple[Floats, Floats, Floats]:
     small = np.exp(-np.abs(x))
     larger = 1 / (1 + small)
     smaller = small * larger
-    return np.maximum(x, 0) + np.log1p(small), np.where(x > 0, larger, smaller), larger * smaller
+    return np.maximum(x, 0) + np.log1p(small), larger * np.maximum(small, x > 0), larger * smaller
 
 
 class Gaussian(Pointwise):
@@ -110,6 +127,9 @@ class Binomial(Pointwise):
         self.trials = trials
         is_binary = np.isscalar(trials) and np.all((y == 0) | (y == 1))
         self._constant = 0.0 if is_binary else gammaln(trials + 1) - gammaln(y + 1) - gammaln(trials - y + 1)
+
+    def of_rows(self, rows: slice) -> "Binomial":
+        return Binomial(self.y[rows], self.trials[rows] if isinstance(self.trials, np.ndarray) else self.trials)
 
     def at(self, eta: Floats, *parameters: Floats) -> Diagonal:
         softplus, p, variance = _softplus_and_logistic(eta)
@@ -166,6 +186,9 @@ class ZeroInflated(Pointwise):
     def __init__(self, counts: Pointwise) -> None:
         super().__init__(counts.y)
         self.counts = counts
+
+    def of_rows(self, rows: slice) -> "ZeroInflated":
+        return ZeroInflated(self.counts.of_rows(rows))
 
     def at(self, eta: Floats, *parameters: Floats) -> Diagonal:
         *rest, zero_prob = parameters

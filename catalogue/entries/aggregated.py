@@ -89,7 +89,9 @@ def aggregated(
             model.add_coord("polygon", length=len(table))
             predictor.add_nugget("polygon", pieces.polygon)
         predictor.add_groups()
-        mean = pt.zeros(len(observed), "float64")[owner].inc(pt.exp(predictor.expression(rows) + log_exposure))
+        mean = pt.zeros(len(observed), "float64")[pt.constant(owner)].inc(
+            pt.exp(predictor.expression(rows) + log_exposure)
+        )
         likelihood = RealPoisson("y", mean, observed=counts[observed])
         used = [*outcome.columns, *own_columns, *filter(None, [layers.column]), table.active_geometry_name]
         description = f"Poisson counts in {counted(len(table), 'polygon')}"

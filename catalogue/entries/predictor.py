@@ -139,7 +139,8 @@ class Predictor:
     def expression(self, rows: Ints | slice = slice(None)) -> Any:
         """The linear predictor at `rows`, in the model's variables."""
         model, fitted = pm.modelcontext(None), self.recipe.fitted[rows]
-        terms = [model[name][placement.positions] for name, placement in fitted.placements.items()]
+        # PyTensor would walk a bare index array element by element.
+        terms = [model[name][pt.constant(placement.positions)] for name, placement in fitted.placements.items()]
         if "beta" in model.named_vars:
             terms.insert(0, pt.dot(pt.constant(fitted.covariates), model["beta"]))
         if self.recipe.formula.offsets or not terms:

@@ -41,7 +41,8 @@ class Pattern:
     def __init__(self, size: int, rows: Ints, cols: Ints) -> None:
         self.size = size
         diagonal = np.arange(size)
-        self._keys = np.union1d(self._key(rows, cols), self._key(diagonal, diagonal))
+        keys = np.sort(np.concatenate([self._key(rows, cols), self._key(diagonal, diagonal)]))
+        self._keys = keys[np.diff(keys, prepend=-1) > 0]  # several times quicker than np.unique
         self.rows, self.cols = np.divmod(self._keys, max(size, 1))
         self.diagonal = self.locate(diagonal, diagonal)
         self.multiplicity = np.where(self.rows == self.cols, 1.0, 2.0)

@@ -1,0 +1,66 @@
+"""Independent fits on this machine's cores or on a Dask cluster."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from sglmm.adapters.arguments import require_count, require_seed
+from sglmm.errors import InputError
+from sglmm.progress import reporter
+
+type Task[Item] = tuple[int, Item, np.random.SeedSequence]
+
+
+def map_fits[Item, Result](
+    function: Callable[[Item, np.random.Generator], Result],
+    items: Iterable[Item],
+    *,
+    seed: int | None = None,
+    workers: int | None = None,
+    client: Any = None,
+) -> list[Result | InputError]:
+    """`function(item, rng)` for each item, in the items' order.
+
+    Each item gets its own random stream from `seed`, so the results do not depend on who computes them.
+    They run in `workers` processes (by default one per core), or on the cluster of a Dask `client`.
+    An `InputError`, such as a resample with no events, takes the place of that item's result. Any other
+    exception is raised.
+    """
+    require_seed(seed)
+    if workers is not None and client is not None:
+        raise InputError("Pass workers= or client=, not both: a Dask cluster has its own workers.")
+    items = list(items)
+    tasks = list(zip(range(len(items)), items, np.random.SeedSequence(seed).spawn(len(items)), strict=True))
+    finished = _on_cores(function, tasks, workers) if client is None else _on_cluster(function, tasks, client)
+    results, report = {}, reporter("Fitting replicates")
+    for index, result in finished:
+        results[index] = result
+        report(len(results), len(tasks))
+    return [results[index] for index in range(len(tasks))]
+
+
+def _run(task: Task[Any], function: Callable[..., Any]) -> tuple[int, Any]:
+    index, item, seed = task
+    try:
+        return index, function(item, np.random.default_rng(seed))
+    except InputError as error:
+        return index, error
+
+
+def _on_cores(function: Callable[..., Any], tasks: list[Task[Any]], workers: int | None) -> Iterator[tuple[int, Any]]:
+    from joblib import Parallel, delayed
+
+    parallel = Parallel(-1 if workers is None else require_count("workers", workers), return_as="generator_unordered")
+    return parallel(delayed(_run)(task, function) for task in tasks)
+
+
+def _on_cluster(function: Callable[..., Any], tasks: list[Task[Any]], client: Any) -> Iterator[tuple[int, Any]]:
+    """The scheduler gives a lost worker's tasks to another."""
+    from distributed import as_completed
+
+    futures = client.map(_run, tasks, function=function, pure=False)
+    try:
+        yield from (future.result() for future in as_completed(futures, loop=client.loop))
+    finally:
+        client.cancel(futures)
