@@ -83,7 +83,7 @@ class Program:
         steps = self._steps
         if override:
             steps = [(node, override(node) or step, reads, writes) for node, step, reads, writes in steps]
-        return self._run(steps, [*map(np.asarray, inputs), *self._values[self._input_count :]])
+        return self._run(steps, [*map(_as_value, inputs), *self._values[self._input_count :]])
 
     def each(self, common: Sequence[Any], rest: Iterable[Sequence[Any]]) -> Iterator[list[Any]]:
         """Evaluate for several values of the last inputs, computing once what needs only the `common` ones."""
@@ -106,6 +106,10 @@ class Program:
                 for slot, value in zip(writes, step(*[values[slot] for slot in reads]), strict=True):
                     values[slot] = value
         return [values[slot] for slot in self._outputs]
+
+
+def _as_value(value: Any) -> Any:
+    return np.asarray(value) if isinstance(value, int | float | np.generic | list) else value
 
 
 def evaluate(variable: Variable) -> Any:

@@ -177,3 +177,26 @@ def test_the_crosscheck_agrees_and_finds_the_truth():
         assert summary.loc[name, "lower"] < truth < summary.loc[name, "upper"]
     sampled, integrated = (result.fits[name].surface(scale="link") for name in ("nuts", "quadrature"))
     assert (abs(sampled["mean"] - integrated["mean"]) < 0.25 * sampled["sd"]).all()
+
+
+def test_a_raster_of_classes_keeps_its_classes_on_another_grid():
+    for side, size in ((18, 0.5), (3, 3.0)):
+        cover = raster(10.0 * np.random.default_rng(0).integers(1, 4, (side, side)), size)
+        model = declare(formula="cases ~ C(cover)", rasters={"cover": cover})
+        assert model.coords["coefficient"] == ("Intercept", "C(cover)[T.20.0]", "C(cover)[T.30.0]")
+
+
+def test_predicted_totals_match_the_observed_one(fit):
+    assert fit.predict()["mean"].sum() == pytest.approx(
+        POLYGONS["cases"].sum(), abs=0.25 * POLYGONS["cases"].sum() ** 0.5
+    )
+
+
+def test_new_polygons_cannot_count_twice_or_change_a_covariate_silently():
+    fixed = {"range": 5.0, "sigma": 0.5}
+    twice = adapters.laplace(pm.do(declare(geopandas.pd.concat([POLYGONS, POLYGONS])), fixed))
+    with pytest.raises(sglmm.InputError, match="overlap each other"):
+        twice.predict(POLYGONS)
+    fit = adapters.laplace(pm.do(declare(POLYGONS.assign(x=np.arange(30.0)), "cases ~ x"), fixed))
+    with pytest.warns(UserWarning, match="'x' of new is not used"):
+        fit.predict(POLYGONS.assign(x=5.0))

@@ -181,3 +181,14 @@ def test_what_cannot_be_integrated_is_named(adapter, effect, message):
         pm.Poisson("y", pt.exp(effect(pm.HalfNormal("sd"))[G]), observed=Y)
     with pytest.raises(sglmm.InputError, match=message + ".*nuts"):
         adapter(model)
+
+
+@pytest.mark.parametrize("adapter", [adapters.laplace, adapters.quadrature])
+def test_with_every_parameter_fixed_it_is_simple_kriging(adapter):
+    data = twins.point_data("gaussian", size=30)
+    fixed = {"range": 0.3, "sigma": 1.0, "noise": 0.5, "beta": np.array([1.0, 0.5])}
+    fit = adapter(pm.do(catalogue.matern("y ~ x", data, coords=COORDS), fixed))
+    covariance, mean = twins.matern_covariance(*[data[list(COORDS)]] * 2, 1, 0.3, 1), 1 + 0.5 * data["x"]
+    expected = mean + covariance @ np.linalg.solve(covariance + 0.25 * np.eye(30), data["y"] - mean)
+    np.testing.assert_allclose(fit.predict()["mean"], expected, atol=1e-8)
+    assert fit.summary().empty

@@ -337,3 +337,32 @@ def test_nested_groups():
     spelt = catalogue.glmm("y ~ x + (1 | g) + (1 | both)", data, family="poisson")
     assert adapters.laplace(nested).loglik == pytest.approx(adapters.laplace(spelt).loglik)
     assert "sd_g:quarter" in nested.named_vars
+
+
+def test_new_polygons_find_their_area_by_geometry_and_repeated_ones_need_ids():
+    fit = adapters.laplace(car(SQUARES, graph=None, area=None))
+    np.testing.assert_allclose(fit.predict(SQUARES[-2:].reset_index(drop=True).to_crs(32632)), fit.predict()[-2:])
+    with refused("same as an earlier one in 42 rows.*area="):
+        car(pd.concat([SQUARES, SQUARES], ignore_index=True), graph=None, area=None)
+
+
+def test_an_event_in_words_is_read_by_its_meaning_or_refused():
+    expected = summary(coxph())
+    np.testing.assert_allclose(summary(coxph(DATA.assign(died=np.where(DATA["died"], "Died", "survived")))), expected)
+    with refused("Say which of"):
+        coxph(DATA.assign(died=np.where(DATA["died"], "relapse", "well")))
+
+
+def test_complete_separation_in_a_partial_likelihood_is_named():
+    with refused("no finite estimate for 'order'"):
+        adapters.laplace(coxph(DATA.assign(order=DATA["time"].rank()), "x + order", coords=None))
+
+
+def test_several_columns_of_strata():
+    data = DATA.assign(a=DATA["g"] % 2, b=DATA["g"] // 2)
+    np.testing.assert_allclose(summary(coxph(data, strata=["a", "b"])), summary(coxph(data, strata="g")), rtol=1e-5)
+
+
+def test_fixed_values_outside_their_range_are_named():
+    with refused("'rho' is outside its range"):
+        adapters.laplace(pm.do(car(kind="leroux"), {"rho": 1.0}))

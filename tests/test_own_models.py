@@ -141,3 +141,27 @@ def test_nuts_takes_a_discrete_variable_by_metropolis_steps():
     odds = 0.3 * stats.norm.pdf(1.5, 2, 2**0.5) / (0.7 * stats.norm.pdf(1.5, 0, 2**0.5))
     fit = adapters.nuts(model, draws=2000, chains=2, seed=1)
     assert float(fit.idata["posterior"]["switch"].mean()) == pytest.approx(odds / (1 + odds), abs=0.04)
+
+
+def test_a_truncated_likelihood_with_one_infinite_bound():
+    y = np.abs(np.random.default_rng(0).normal(np.sin(GROUP) + 1.5, 0.5))
+    with pm.Model(coords={"group": range(15)}) as model:
+        effect = pm.Normal("mean") + pm.ZeroSumNormal("u", pm.HalfNormal("sd_u"), dims="group")[GROUP]
+        pm.TruncatedNormal("y", effect, 0.5, lower=0, observed=y)
+
+    def density(eta):
+        return stats.norm.logpdf(y, eta, 0.5) - stats.norm.logsf(0, eta, 0.5)
+
+    root = (np.eye(15) - 1 / 15)[GROUP]
+    twins.assert_is_maximum(
+        adapters.laplace(model), lambda p: twins.laplace_mode(density, np.full(90, p["mean"]), p["sd_u"] * root)[0]
+    )
+
+
+def test_a_flat_variable_whose_prior_is_a_potential():
+    with pm.Model() as model:
+        u = pm.Flat("u", shape=24)
+        pm.Potential("prior", -(u**2) / 2 - np.log(2 * np.pi) / 2)
+        pm.Poisson("y", pt.exp(2 + u), observed=WAVE)
+    expected = twins.laplace_mode(twins.pointwise("poisson", WAVE), np.full(24, 2.0), np.eye(24))[0]
+    assert adapters.laplace(model, latent=["u"]).loglik == pytest.approx(expected, abs=1e-5)

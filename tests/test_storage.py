@@ -144,3 +144,9 @@ def test_a_formula_in_a_file_is_not_run(saved, tmp_path):
     with pytest.raises(sglmm.InputError, match="formula cannot hold"):
         sglmm.load(path)
     assert not (tmp_path / "made").exists()
+
+
+def test_categories_that_are_not_text_survive(tmp_path):
+    data = POINTS.assign(band=pd.cut(POINTS["e"], 3), grade=pd.Categorical(POINTS.index % 3, [2, 0, 1]))
+    fit = adapters.laplace(catalogue.glmm("y ~ band + grade + (1 | band:grade)", data, family="poisson"))
+    assert_same(reloaded(fit, tmp_path), fit, data[:5])

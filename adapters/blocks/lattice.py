@@ -10,7 +10,7 @@ from scipy.linalg import eigh
 from sglmm.adapters.blocks.base import Block, Values
 from sglmm.adapters.blocks.extension import Extension, Tabled
 from sglmm.arrays import Floats, Ints, row_dots
-from sglmm.catalogue.fields.car import lattice_of
+from sglmm.catalogue.fields.car import KINDS, lattice_of
 from sglmm.catalogue.fields.lattice import Lattice
 from sglmm.errors import InputError, NumericalError
 
@@ -25,8 +25,10 @@ class LatticeBlock(Block):
 
     def checked(self, values: Values) -> tuple[float, float]:
         size, share = map(float, values)
-        if not (0 <= share <= 1 and (size > 0 or (size == 0 and self.kind == "bym2"))):
-            raise NumericalError(f"a parameter of {self.variable.name!r} is outside its range")
+        # At ρ = 1 a proper field becomes an intrinsic one, which has another density.
+        is_share = 0 <= share < 1 or (share == 1 and self.is_intrinsic)
+        if not (is_share and (size > 0 or (size == 0 and self.kind == "bym2"))):
+            raise NumericalError(f"{KINDS[self.kind][-1 if not is_share else 0]!r} is outside its range")
         return size, share
 
     def scale(self, values: Values) -> float:

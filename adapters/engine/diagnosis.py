@@ -31,7 +31,10 @@ def curvature_checks(peak: Peak, closed_sides: Mapping[int, tuple[bool, ...]]) -
     # With nothing to fix the others, a variance that has run down to zero can have a profile that never falls.
     at_bound = at_bound or [j for j in flat if hyper.is_bounded[j] and abs(offset[j]) > 4]
     undetermined = [hyper.names[j] for j in flat if j not in at_bound]
-    undetermined += ["the coefficients"] * bool(peak.is_flat[hyper.size :].any())
+    if peak.is_flat[hyper.size :].any() and all(check.ok for check in coefficient_check(peak)):
+        undetermined += [
+            row for row, is_flat in zip(peak.system.form.rows, peak.is_flat[hyper.size :], strict=False) if is_flat
+        ]
     values = dict(zip(hyper.rows, hyper.table(peak.probe.x[None, : hyper.size])[0], strict=True))
     found = ", ".join(f"{hyper.names[j]!r} ({values.get(hyper.names[j], peak.probe.x[j]):.3g})" for j in at_bound)
     shape = "curves upward" if peak.is_saddle else "is flat"
@@ -41,13 +44,15 @@ def curvature_checks(peak: Peak, closed_sides: Mapping[int, tuple[bool, ...]]) -
             not undetermined,
             "The curvature determines every parameter that is not on a boundary.",
             f"The likelihood {shape} in {listing(undetermined)}, so the data do not determine it.",
-            "Fix it with pm.do, remove the term that it belongs to, or give it a prior and use quadrature.",
+            "Fix it with pm.do, remove the term that it belongs to, or give it a prior and use quadrature."
+            + " An upward curve can also be Laplace's method breaking down: compare with nuts." * peak.is_saddle,
         ),
         verdict(
             "boundary",
             not at_bound,
             "No variance or share is on its boundary.",
-            f"The estimate of {found} is on its boundary: the data prefer the simpler model that lies there.",
+            f"The estimate of {found} is on its boundary: "
+            "the data prefer the simpler model there, or a value that the prior rules out.",
             "Fit that simpler model, or keep the term and use quadrature, whose prior holds it off the boundary.",
         ),
     ]

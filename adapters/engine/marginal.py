@@ -32,7 +32,7 @@ class Marginal:
 
     @cached_property
     def sensitivity(self) -> "Sensitivity":
-        return Sensitivity(self.mode)
+        return Sensitivity(self.mode, self.system.held)
 
     @cached_property
     def gradient(self) -> Floats:
@@ -52,9 +52,9 @@ class Sensitivity:
     themselves (scales, offsets, precisions) are cheap functions of θ, and are differenced.
     """
 
-    def __init__(self, mode: Mode) -> None:
+    def __init__(self, mode: Mode, held: int) -> None:
         self._weights = mode.point.weights
-        self.covariance = mode.precision.covariance(mode.setting.system.held)
+        self.covariance = mode.precision.covariance(held)
         self._terms = [_TermSensitivity(mode, index, self.covariance) for index in range(len(mode.point.etas))]
         # With no tilt, this is also the first-order gap between the weights' mean and their mode.
         self.shift = mode.precision.solve(pull_back(mode.setting, [t.skew for t in self._terms]) - mode.point.tilt)

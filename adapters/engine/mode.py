@@ -9,7 +9,7 @@ from sglmm.adapters.engine.matrices import Precision
 from sglmm.adapters.engine.ridge import follow_ridge
 from sglmm.adapters.engine.system import Setting
 from sglmm.adapters.likelihoods.base import Expansion
-from sglmm.arrays import Floats
+from sglmm.arrays import Floats, to_dense
 from sglmm.errors import NumericalError, ZeroDensityError
 
 # Squared distances from the mode, in posterior standard deviations.
@@ -60,6 +60,22 @@ class Mode:
         return self.curvature.precision
 
 
+class NoModeError(NumericalError):
+    def __init__(self, point: Point) -> None:
+        super().__init__("the latent variables have no mode that Newton's method can find")
+        self.point = point
+
+    def runaway_coefficients(self) -> list[str]:
+        """Those without a prior that had come to move the predictor by tens of units."""
+        setting = self.point.setting
+        form, sizes = setting.system.form, []
+        for variable, affine in zip(form.split.coefficients, setting.system.coefficient_maps(setting), strict=True):
+            loadings = [t.predictor.loadings.get(variable) for t in form.terms if t.likelihood.can_saturate]
+            reach = sum(np.ptp(to_dense(loading.matrix), axis=0) for loading in loadings if loading)
+            sizes += list(np.abs(affine(self.point.weights)) * reach * (variable in form.flat))
+        return [row for row, size in zip(form.rows, sizes, strict=False) if size > max(20, 0.3 * max(sizes))]
+
+
 def find_mode(setting: Setting, tilt: Floats, near: Mode | None = None) -> Mode:
     """The mode, starting from the one at a nearby θ if there is one."""
     is_quadratic = all(term.likelihood.is_quadratic for term in setting.system.form.terms)
@@ -74,7 +90,7 @@ def find_mode(setting: Setting, tilt: Floats, near: Mode | None = None) -> Mode:
                 return Mode(moved, curvature)
             point = moved
         curvature, is_current = Curvature(setting, point.expansions), True
-    raise NumericalError("the latent variables have no mode that Newton's method can find")
+    raise NoModeError(point)
 
 
 def _descend(point: Point, precision: Precision) -> tuple[Point, float]:
@@ -82,13 +98,14 @@ def _descend(point: Point, precision: Precision) -> tuple[Point, float]:
 
     Returns the last point and its squared distance from the mode.
     """
-    previous = np.inf
+    # Rounding in the predictors puts a floor under the distance that can be reached.
+    previous, enough = np.inf, _CONVERGED * max(1, 1e-4 * abs(point.value))
     for _ in range(30):
         step = precision.solve(point.gradient)
         decrement = float(step @ point.gradient)
-        # Rounding in the predictors puts a floor under the distance that can be reached.
-        if decrement < _CONVERGED * max(1, 1e-4 * abs(point.value)) or not decrement < previous / 6:
+        if decrement < enough or not decrement < previous / 6:
             break
+        enough = min(enough, point.setting.system.polish)
         if (better := _step(point, step, trusted=decrement < _QUADRATIC)) is None:
             break
         point, previous = better, decrement

@@ -17,9 +17,11 @@ def profile_limit(peak: Peak, index: int, direction: int) -> tuple[float, bool]:
     edge = centre + direction * _FARTHEST
     if direction * (edge - top.x[index]) <= 0:
         return float(top.x[index]), False
+    if peak.is_saddle:
+        return float(edge), False  # there is no maximum to measure the fall from
     inside, below, outside, above = top, 0.0, None, np.inf
     step = min(Z95 * np.sqrt(peak.inverse[index, index]), 2.0)
-    for _ in range(25):
+    for _ in range(14):
         here = inside.x[index]
         if outside is None:
             # From deep in a plateau, nothing happens until the usual values are near.
@@ -32,7 +34,7 @@ def profile_limit(peak: Peak, index: int, direction: int) -> tuple[float, bool]:
             depth = float(np.sqrt(2 * max(top.value - probe.value, 0)))
         except NumericalError:
             probe, depth = inside, np.inf
-        if abs(depth - Z95) < 0.01:
+        if abs(depth - Z95) < 0.01 or (outside is not None and abs(outside - here) < 0.02):
             return float(target), True
         if depth > Z95:
             outside, above = target, depth
@@ -49,4 +51,4 @@ def profiled(peak: Peak, near: Probe, index: int, value: float) -> Probe:
     x = np.where(free, near.x, value)
     inverse = peak.covariance + np.diag(peak.is_flat * 1.0)
     inverse = inverse - np.outer(inverse[index], inverse[index]) / inverse[index, index]
-    return climb(near.at(x), inverse, free, tolerance=1e-3)[0]
+    return climb(near.at(x), inverse, free, tolerance=1e-3, steps=10)[0]

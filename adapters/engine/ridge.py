@@ -29,7 +29,7 @@ def follow_ridge(
         while True:
             gradient = tilt - setting.prior_dot(weights) + pull_back(setting, [t.gradient() for t in trackers])
             step = curvature.precision.solve(gradient)
-            if not _CLOSE < (decrement := float(step @ gradient)) < previous / 3:
+            if not min(_CLOSE, setting.system.polish) < (decrement := float(step @ gradient)) < previous / 3:
                 break
             changes = [predictor.change(step) for predictor in setting.predictors]
             length = 1 / max(1, *(np.abs(change).max(initial=0) / _LONGEST_STEP for change in changes))

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from sglmm.adapters.engine.marginal import Marginal
-from sglmm.adapters.engine.mode import Mode, find_mode
+from sglmm.adapters.engine.mode import Mode, NoModeError, find_mode
 from sglmm.adapters.engine.system import System
 from sglmm.arrays import Floats, Mask
-from sglmm.errors import InputError, NumericalError, ZeroDensityError
+from sglmm.errors import InputError, NumericalError, ZeroDensityError, listing
 from sglmm.progress import reporter
 
 TOLERANCE = 1e-6  # squared distance from the maximum, in standard errors
@@ -81,9 +81,15 @@ def first_probe(system: System, theta: Floats) -> Probe:
             raise ZeroDensityError("the prior density is zero")
         except NumericalError as error:
             reason = reason or error
+            if isinstance(error, NoModeError) and (names := error.runaway_coefficients()):
+                raise InputError(
+                    f"There is no finite estimate for {listing(names)}: it separates the outcomes. "
+                    "Remove the term, or use quadrature, whose prior keeps it finite."
+                ) from error
     raise InputError(
         f"The fit cannot start: {reason} at the starting values and at every point tried around them. "
-        "Check that the data are possible under the model, or give the parameters an initval."
+        "Check any fixed values, and that the data are possible under the model; an initval may help. "
+        "A likelihood that is not smooth needs adapters.nuts."
     )
 
 
@@ -100,6 +106,7 @@ def climb(
     free: Mask | None = None,
     tolerance: float = TOLERANCE,
     until: Callable[[Probe], bool] = lambda probe: False,
+    steps: int = _MOST_STEPS,
 ) -> tuple[Probe, Floats]:
     """BFGS over the `free` coordinates. Returns the top and the estimate of the inverse curvature.
 
@@ -111,7 +118,7 @@ def climb(
         is_theta = np.arange(len(probe.x)) < surface.hyper.size
         inverse = np.diag(1 / np.where(is_theta, np.maximum(2 * np.abs(probe.gradient), 4), 1))
     setbacks, leapt = 0, np.zeros(len(free), bool)
-    for count in range(_MOST_STEPS):
+    for count in range(steps):
         report(count, None)
         gradient = probe.gradient
         blocked = ((probe.x <= surface.lowest) & (gradient < 0)) | ((probe.x >= surface.highest) & (gradient > 0))
@@ -159,7 +166,7 @@ def _leap(probe: Probe, step: Floats, allowed: Mask) -> tuple[int, Probe | None]
 
 
 def _line_search(probe: Probe, step: Floats) -> Probe | None:
-    slope, length = float(step @ probe.gradient), 1.0
+    slope, length, slow_failures = float(step @ probe.gradient), 1.0, 0
     for _ in range(12):
         try:
             trial = probe.at(np.clip(probe.x + length * step, probe.surface.lowest, probe.surface.highest))
@@ -169,8 +176,9 @@ def _line_search(probe: Probe, step: Floats) -> Probe | None:
             if (gain > 1e-4 * length * slope or is_level) and len(trial.gradient):
                 return trial
             length *= np.clip(0.5 * length * slope / (length * slope - gain), 0.1, 0.5)
-        except NumericalError:
-            length /= 4
-        if length * slope < 1e-2 * TOLERANCE:
+        except NumericalError as error:
+            # Giving up on a mode is slow, so few such steps are tried.
+            length, slow_failures = length / 4, slow_failures + isinstance(error, NoModeError)
+        if length * slope < 1e-2 * TOLERANCE or slow_failures > 2:
             break
     return None

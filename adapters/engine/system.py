@@ -41,6 +41,9 @@ class System:
         self._readouts: dict[Any, LinearMap | None] = {}
         self.predictors = [LinearMap(self, term.predictor) for term in form.terms]
 
+        # How near to the mode to go while steps come cheaply. The Hessian's differences magnify what is left.
+        self.polish = 1e-18 if sum(term.predictor.size for term in form.terms) < 20_000 else np.inf
+
         prior = [np.array(block.entries()) + self.places[block].start for block in self.sparse_blocks]
         filled = [
             np.array(term.likelihood.fill(predictor.reach()).tocoo().coords)

@@ -61,7 +61,9 @@ class Form:
             if self._reader().linear(mean := variable.owner.inputs[2]):
                 self._means[variable] = self._means[variable] + mean
                 return
-        elif not is_quadratic(self.model, variable, self._start | {v: np.ones(shape_of(v)) for v in self._means}):
+        elif not is_flat(variable) and not is_quadratic(
+            self.model, variable, self._start | {v: np.ones(shape_of(v)) for v in self._means}
+        ):
             raise _unserved(variable, "is a latent variable that is not Gaussian")
         self.by_density.append(variable)
 

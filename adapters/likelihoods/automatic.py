@@ -19,6 +19,8 @@ from sglmm.arrays import Floats
 from sglmm.errors import InputError
 from sglmm.program import Program
 
+_REWRITES = ("canonicalize", "stabilize")
+
 
 class Automatic(Likelihood):
     """`density` as a function of the `pieces`, laid end to end as η, and of the `hyper` variables.
@@ -44,7 +46,7 @@ class Automatic(Likelihood):
             swaps[piece] = self._eta[start:stop].reshape(shape)
         (total,) = substituted([density.sum()], swaps)
         # PyMC's densities rely on these rewrites to stay finite, as in log(1 − sigmoid(η)).
-        self._total = rewrite_graph(total, include=("canonicalize", "stabilize")) if pieces else total
+        self._total = rewrite_graph(total, include=_REWRITES) if pieces else total
         self._gradient = self._derivative(self._total)
         self._first = Program(self._inputs, [self._total, self._gradient])
         self._direction, self._cotangent = self._eta.type(), self._eta.type()
@@ -57,7 +59,8 @@ class Automatic(Likelihood):
         if not self._eta.type.shape[0]:
             return pt.zeros(0)
         try:
-            return pt.grad(scalar, self._eta, disconnected_inputs="ignore")
+            # The rewrites also keep the unused branch of a switch from putting 0 × ∞ into the derivative.
+            return rewrite_graph(pt.grad(scalar, self._eta, disconnected_inputs="ignore"), include=_REWRITES)
         except (NullTypeGradError, NotImplementedError) as error:
             raise InputError(
                 f"PyTensor cannot differentiate {self._name!r} three times in the latent variables "

@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 from sglmm.adapters.approx import Approx
 from sglmm.adapters.engine.diagnosis import coefficient_check, convergence_check, curvature_checks
+from sglmm.adapters.engine.marginal import Sensitivity
 from sglmm.adapters.engine.peak import Peak
 from sglmm.adapters.engine.profile import Z95, profile_limit
 from sglmm.adapters.engine.resolution import resolve
@@ -40,7 +41,7 @@ def laplace(
         peak = resolved.peak
         sampling = SamplingDistribution(peak)
         weights = peak.probe.marginal.mode.point.weights
-        component = Component(sampling.theta, weights, weights)
+        component = Component(sampling.theta, weights, weights + _centre_shift(peak))
         checks = [
             convergence_check(peak),
             *curvature_checks(peak, sampling.closed_sides),
@@ -59,6 +60,14 @@ def laplace(
             loglik=peak.probe.value,
             cov=sampling.table(),
         )
+
+
+def _centre_shift(peak: Peak) -> Floats | float:
+    """Predictions centre on the latent mode, as is usual. On a ridge the mode is far from the mean, and the
+    mean is needed for predicted sums to match the observed ones."""
+    if not any(term.likelihood.has_ridge for term in peak.system.form.terms):
+        return 0.0
+    return Sensitivity(peak.probe.marginal.mode, held=0).shift
 
 
 class SamplingDistribution:
@@ -122,7 +131,8 @@ def _draw(
 ) -> Outer:
     errors = np.sqrt(covariance.diagonal())
     correlation = covariance / np.outer(*[np.where(errors > 0, errors, 1)] * 2)
-    scores = rng.multivariate_normal(np.zeros(len(errors)), correlation, count, method="eigh", check_valid="ignore")
+    values, vectors = np.linalg.eigh(correlation)
+    scores = rng.standard_normal((count, len(errors))) * np.sqrt(np.maximum(values, 0)) @ vectors.T
     first, second = np.hsplit(scores, [len(coefficients)])
     drawn = coefficients + first * errors[: len(coefficients)]
     return Outer(_stretched(theta, limits, second), np.zeros(count, int), drawn)

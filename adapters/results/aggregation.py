@@ -1,5 +1,6 @@
 """Predictions of an aggregated model: counts in any polygons, and the rate in each cell."""
 
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -27,6 +28,12 @@ def polygon_draws(
         index, shares = aggregation.table.index, sp.csr_array(selection(pieces.polygon, len(pieces.shapes)).T)
     else:
         index, shares = as_table(new, "new").index, pieces.overlay(new)
+        fitted = aggregation.table.iloc[
+            pieces.polygon[np.ravel((shares @ sp.diags_array(pieces.fraction)).argmax(axis=1))]
+        ]
+        for name in (name for name in recipe.formula.covariates if name in new and name in fitted):
+            if np.any(new[name].to_numpy() != fitted[name].to_numpy()):
+                warnings.warn(f"Column {name!r} of new is not used: each place keeps its fitted value.", stacklevel=4)
     weights = shares @ sp.diags_array(aggregation.exposure)
     if not offset:
         # Where nobody lives, the average is over the area.

@@ -9,7 +9,7 @@ from sglmm.adapters.results.predictive import Predictive
 from sglmm.arrays import Floats, Ints
 from sglmm.catalogue.data.table import as_table, refuse_rows
 from sglmm.catalogue.recipe import FollowUp, Recipe, Rows
-from sglmm.errors import InputError
+from sglmm.errors import InputError, listing
 from sglmm.memory import require_memory
 
 _DEFAULT_TIMES = 100
@@ -56,6 +56,6 @@ def _strata(new: Any, follow_up: FollowUp) -> Ints:
     if follow_up.grouping is None:
         return np.zeros(len(table), np.int64)
     strata = follow_up.grouping.positions(table)
-    problem = f"Column {follow_up.grouping.columns[0]!r} holds a stratum that the fit did not"
+    problem = f"Column {listing(follow_up.grouping.columns)} holds a stratum that the fit did not"
     refuse_rows(table, strata < 0, problem, "It has no baseline hazard.")
     return strata

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from sglmm.arrays import Ints
 from sglmm.catalogue.data.levels import match_labels
+from sglmm.catalogue.data.plane import in_crs
 from sglmm.catalogue.data.table import Screen, has_geometry, refuse_rows, require_columns
 from sglmm.catalogue.fields.lattice import Lattice
 from sglmm.errors import InputError, counted, listing
@@ -83,6 +84,7 @@ class Areas:
         self.ids = pd.RangeIndex(self.lattice.size) if ids is None else ids
         if not self.ids.is_unique:
             raise InputError("The table's index repeats, so it cannot name the areas. Reset it, or pass area=.")
+        self._map = table.geometry if column is None and has_geometry(table) else None
 
     def _from_polygons(self, table: pd.DataFrame) -> tuple[Lattice, pd.Index | None]:
         if not has_geometry(table):
@@ -90,7 +92,25 @@ class Areas:
         if self.column:
             table = table[table[self.column].notna() & ~table[self.column].duplicated()]
         Screen(table, None).columns([table.active_geometry_name])
+        repeated = table.geometry.normalize().to_wkb().duplicated().to_numpy()
+        remedy = "If several rows belong to one area, name the column of area ids with area=."
+        refuse_rows(table, repeated, "The polygon is the same as an earlier one", remedy)
         return queen_contiguity(table.geometry), pd.Index(np.asarray(table[self.column])) if self.column else None
+
+    def locate(self, table: pd.DataFrame) -> Ints:
+        """The areas of new rows. A geometry counts for more than an index, which any merge renumbers."""
+        if self._map is None or not has_geometry(table):
+            return self.positions(table)
+        Screen(table, None).columns([table.active_geometry_name])
+        points = in_crs(table.geometry, self._map.crs, "the fitted map").representative_point()
+        rows, found = self._map.sindex.query(points, predicate="intersects")
+        areas, positions = self.positions(self._map.to_frame())[found], np.full(len(table), -1)
+        positions[rows] = areas
+        # Where fitted polygons overlap, the index decides between them.
+        agrees = areas == match_labels(self.ids.to_flat_index(), table.index.to_flat_index())[rows]
+        positions[rows[agrees]] = areas[agrees]
+        refuse_rows(table, positions < 0, "The geometry lies in none of the fitted areas", "Check its coordinates.")
+        return positions
 
     def positions(self, table: pd.DataFrame) -> Ints:
         if self.column:

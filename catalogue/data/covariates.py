@@ -86,7 +86,7 @@ def _plain(column: pd.Series, name: str) -> Any:
 
 def _refuse_stray_text(table: pd.DataFrame, column: pd.Series, name: str, formula: Formula) -> None:
     """One 'n/a' among numbers would otherwise turn a slope into hundreds of levels."""
-    if column.dtype != object or any(mark in formula.text for mark in (f"C({name}", f"C(`{name}`")):
+    if column.dtype != object or formula.takes_as_labels(name):
         return
     text = ~column.str.fullmatch(_LIKE_A_NUMBER).to_numpy(dtype=bool)
     if text.mean() < 0.5:

@@ -73,5 +73,9 @@ class Expression:
             with np.errstate(all="ignore"):
                 value = eval(compile(self._tree, "<formula>", "eval"), {"__builtins__": {}}, FUNCTIONS | columns)
             return value if isinstance(value, pd.Series) else pd.Series(value, index=table.index)
-        except (TypeError, ValueError, NameError, ArithmeticError, AttributeError) as error:
+        except NameError as error:
+            raise InputError(
+                f"{self.text!r} uses {error.name}(), which serves only in a term. Compute it as a column."
+            ) from error
+        except (TypeError, ValueError, ArithmeticError, AttributeError) as error:
             raise InputError(f"Cannot compute {self.text!r}: {error}. Are its columns numbers?") from error

@@ -43,6 +43,8 @@ class Formula:
             grouped = re.fullmatch(r"\(([^|`]*)\|(.*)\)", term, re.DOTALL)
             if (offset or grouped) and sign == "-":
                 raise InputError(f"{term!r} cannot be subtracted. For a negative offset, write offset(-x).")
+            if term == ".":
+                raise InputError("A formula cannot use '.' for every column. Name the terms.")
             if offset:
                 self.offsets.append(Expression(offset[1]))
             elif grouped:
@@ -69,6 +71,9 @@ class Formula:
                 yield factor.expr
             elif factor.eval_method.value == "python":
                 yield from Expression(factor.expr).columns
+
+    def takes_as_labels(self, column: str) -> bool:
+        return re.search(rf"\bC\(\s*`?{re.escape(column)}`?\s*[,)]", self.text) is not None
 
     @property
     def columns(self) -> list[str]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sglmm.arrays import Floats
+from sglmm.catalogue.data.formula import Formula
 from sglmm.catalogue.data.pieces import Pieces, own_grid, screen_coverage, valid_polygons
 from sglmm.catalogue.data.rasters import Raster, read_raster
 from sglmm.catalogue.data.table import Screen, numbers, refuse_rows
@@ -16,7 +17,9 @@ from sglmm.errors import InputError, counted, unknown
 class Layers:
     """The grid is the population's, or else the first raster's, or else our own. `screen` may drop polygons."""
 
-    def __init__(self, screen: Screen, rasters: Mapping[str, Any], population: Any, cell_size: float | None) -> None:
+    def __init__(
+        self, screen: Screen, formula: Formula, rasters: Mapping[str, Any], population: Any, cell_size: float | None
+    ) -> None:
         self._screen = screen
         self._pieces: Pieces | None = None
         table = screen.table
@@ -28,13 +31,15 @@ class Layers:
         screen.table = screen.table.set_geometry(shapes)
 
         people = None if population is None or self.column else read_raster(population, "population", shapes)
-        read = {name: read_raster(source, name, shapes) for name, source in rasters.items()}
+        read = {name: read_raster(source, name, shapes) for name, source in rasters.items() if name in formula.columns}
         first = people or next(iter(read.values()), None)
         if first and cell_size is not None:
             raise InputError("The cells are those of the rasters. Leave cell_size out, or resample the rasters.")
         self._grid = first.grid if first else own_grid(shapes, cell_size)
         self._people = people.values.ravel() if people else None
-        self._values = {name: raster.on(self._grid).ravel() for name, raster in read.items()}
+        self._values = {
+            name: raster.on(self._grid, formula.takes_as_labels(name)).ravel() for name, raster in read.items()
+        }
         self._resampled = [name for name, raster in read.items() if raster.grid != self._grid]
         if people:
             # No data in a population raster is sea or empty land, so only its extent counts as coverage.

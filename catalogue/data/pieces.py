@@ -12,8 +12,8 @@ import shapely
 from scipy.spatial import KDTree
 
 from sglmm.arrays import Floats, Ints
-from sglmm.catalogue.data.plane import Plane
-from sglmm.catalogue.data.rasters import Grid, in_crs
+from sglmm.catalogue.data.plane import Plane, in_crs
+from sglmm.catalogue.data.rasters import Grid
 from sglmm.catalogue.data.table import Screen, has_geometry, refuse_rows, rows_where
 from sglmm.errors import InputError
 
@@ -111,6 +111,8 @@ class Pieces:
         areas = shapely.area(overlaps).astype(float)
         inside = np.bincount(new, areas, len(others)) / shapely.area(others)
         refuse_rows(table, inside < 1e-9, "The polygon lies outside the fitted map", "Check its coordinates.")
+        remedy = "Their counts would be added together. Call predict() with no polygons for each fitted row."
+        refuse_rows(table, inside > 1.05, "Fitted polygons overlap each other within the polygon", remedy)
         if (partly := inside < _WHOLE).any():
             message = f"The polygon reaches beyond the fitted map in {rows_where(table, partly)}"
             warnings.warn(f"{message}. Only the part inside is counted.", stacklevel=5)

@@ -19,6 +19,14 @@ def read_crs(crs: Any) -> Any:
         raise InputError(f"crs={crs!r} is not a coordinate reference system. Try 'EPSG:4326'.") from error
 
 
+def in_crs(shapes: Any, crs: Any, name: str) -> Any:
+    """A GeoSeries in the CRS of the thing called `name`."""
+    if (shapes.crs is None) != (crs is None):
+        has, lacks = (name, "the polygons have") if shapes.crs is None else ("The polygons", f"{name} has")
+        raise InputError(f"Only one layer has a coordinate reference system ({has}); {lacks} none. Set it on both.")
+    return shapes if crs is None or shapes.crs == crs else shapes.to_crs(crs)
+
+
 def reproject(points: Floats, source: Any, target: Any) -> Floats:
     import pyproj
 

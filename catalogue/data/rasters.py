@@ -16,7 +16,7 @@ from exactextract import exact_extract
 from exactextract.raster import NumPyRasterSource
 
 from sglmm.arrays import Floats, Ints
-from sglmm.catalogue.data.plane import read_crs
+from sglmm.catalogue.data.plane import in_crs, read_crs
 from sglmm.errors import InputError
 from sglmm.memory import require_memory
 
@@ -77,14 +77,15 @@ class Raster:
     values: Floats
     grid: Grid
 
-    def on(self, grid: Grid) -> Floats:
-        """The values on another grid: averaged if this one is finer, and otherwise interpolated."""
+    def on(self, grid: Grid, is_classes: bool) -> Floats:
+        """The values on another grid: averaged if this one is finer, and otherwise interpolated. Classes stay whole."""
         if grid == self.grid:
             return self.values
         # GDAL needs some CRS even where both grids lie on the same unnamed plane.
         source, target = (rasterio.CRS.from_user_input(g.crs or "EPSG:3857") for g in (self.grid, grid))
         left, bottom, right, top = rasterio.warp.transform_bounds(source, target, *self.grid.bounds)
         is_finer = abs((right - left) * (top - bottom)) / self.values.size < 1.01 * grid.width * grid.height
+        rules = {False: ("average", "bilinear"), True: ("mode", "nearest")}
         result = np.full(grid.shape, np.nan)
         rasterio.warp.reproject(
             self.values,
@@ -95,17 +96,9 @@ class Raster:
             dst_transform=grid.transform,
             dst_crs=target,
             dst_nodata=np.nan,
-            resampling=rasterio.warp.Resampling.average if is_finer else rasterio.warp.Resampling.bilinear,
+            resampling=rasterio.warp.Resampling[rules[is_classes][not is_finer]],
         )
         return result
-
-
-def in_crs(shapes: Any, crs: Any, name: str) -> Any:
-    """A GeoSeries in the CRS of the thing called `name`."""
-    if (shapes.crs is None) != (crs is None):
-        has, lacks = (name, "the polygons have") if shapes.crs is None else ("The polygons", f"{name} has")
-        raise InputError(f"Only one layer has a coordinate reference system ({has}); {lacks} none. Set it on both.")
-    return shapes if crs is None or shapes.crs == crs else shapes.to_crs(crs)
 
 
 def read_raster(source: Any, name: str, shapes: Any) -> Raster:

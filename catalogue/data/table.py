@@ -1,6 +1,6 @@
 """Columns of a table, checked once on the way in."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ def has_geometry(table: pd.DataFrame) -> bool:
 
 def require_columns(table: pd.DataFrame, names: Iterable[str]) -> None:
     for name in names:
-        if name not in table.columns:
+        if not isinstance(name, Hashable) or name not in table.columns:
             raise unknown("column", name, table.columns)
         if isinstance(table[name], pd.DataFrame):
             raise InputError(f"The table has more than one column named {name!r}. Rename one of them.")

@@ -60,7 +60,7 @@ def aggregated(
     screen = Screen(table, missing)
     screen.columns(own_columns)
     screened_offset(parsed, screen)
-    layers = Layers(screen, {name: rasters[name] for name in rasters if name in parsed.columns}, population, cell_size)
+    layers = Layers(screen, parsed, rasters, population, cell_size)
     counts = amounts(screen.table, outcome(screen.table), f"The response {outcome.text!r}").values
     screen.rows((counts > 0) & (layers.pieces().total(layers.exposure(True)) == 0), "There are cases but no population")
     table, pieces = screen.table, layers.pieces()

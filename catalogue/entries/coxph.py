@@ -20,7 +20,7 @@ from sglmm.catalogue.data.table import as_table, has_geometry, numbers, refuse_r
 from sglmm.catalogue.entries.predictor import Predictor
 from sglmm.catalogue.recipe import FollowUp
 from sglmm.catalogue.risk_sets import RiskSets, partial_likelihood
-from sglmm.errors import InputError, counted, unknown
+from sglmm.errors import InputError, counted, listing, unknown
 
 
 def coxph(
@@ -34,7 +34,7 @@ def coxph(
     area: str | None = None,
     kind: str = "bym2",
     ties: str = "efron",
-    strata: str | None = None,
+    strata: str | Sequence[str] | None = None,
     nugget: bool = False,
     priors: Mapping[str, Any] | None = None,
     missing: str = "raise",
@@ -43,7 +43,7 @@ def coxph(
 
     The response is `Surv(time, event)`, or `Surv(start, stop, event)` for delayed entry. `coords`, or a
     GeoDataFrame's geometry, gives a Matérn field. `graph` or `area` gives a lattice field of that `kind`.
-    With neither there is no field. `ties` is `efron` or `breslow`; `strata` names a column.
+    With neither there is no field. `ties` is `efron` or `breslow`; `strata` names columns.
     """
     table, parsed = as_table(data), Formula(formula)
     times = _surv_arguments(parsed.response)
@@ -53,12 +53,13 @@ def coxph(
     if areas and coords is not None:
         raise InputError("Give coords= for a Matérn field or graph= for a lattice field, not both.")
     located = location_columns(table, coords) if not areas and (coords is not None or has_geometry(table)) else []
-    needs = [*(c for time in times for c in time.columns), *located, *filter(None, (area, strata))]
+    strata = [strata] if isinstance(strata, str) else list(strata or [])
+    needs = [*(c for time in times for c in time.columns), *located, *strata, *([area] if area else [])]
     predictor = Predictor(parsed, table, link="log", priors=priors, missing=missing, needs=needs, intercept=False)
     table, recipe = predictor.table, predictor.recipe
 
     start, stop, died = _follow_up(table, times, recipe.notes)
-    grouping = Grouping(table, [strata]) if strata else None
+    grouping = Grouping(table, strata) if strata else None
     stratum = grouping.fitted if grouping else np.zeros(len(table), np.int64)
     sets = RiskSets.of(start, stop, died, stratum, efron=ties == "efron")
     recipe.follow_up = FollowUp(sets, stop[sets.events], stratum, grouping)
@@ -101,8 +102,19 @@ def _follow_up(table: pd.DataFrame, arguments: list[Expression], notes: list[str
         refuse_rows(table, times[0] < 0, f"The time {clock[0].text!r} is negative", "Mend those rows.")
         times.insert(0, np.full(len(table), -np.inf))
     refuse_rows(table, times[0] >= times[1], "Follow-up does not stop after it starts", "Mend or remove those rows.")
-    status = two_levels(table, event(table), f"The event {event.text!r}")
+    status = two_levels(table, _ordered_by_meaning(event(table), event.text), f"The event {event.text!r}")
     notes += status.notes
     if not (status.values == 1).any():
         raise InputError(f"The event {event.text!r} never happens, so there is no partial likelihood.")
     return times[0], times[1], status.values == 1
+
+
+def _ordered_by_meaning(status: pd.Series, name: str) -> pd.Series:
+    """The alphabet cannot say which of two words is the event."""
+    levels = list(status.dropna().unique())
+    if len(levels) != 2 or not all(isinstance(level, str) for level in levels):
+        return status
+    is_event = [level.lower() in ("1", "yes", "true", "dead", "died", "death", "event") for level in levels]
+    if sum(is_event) != 1:
+        raise InputError(f"Say which of {listing(levels)} is the event, as in Surv(time, {name} == {levels[0]!r}).")
+    return status.astype(object).astype(pd.CategoricalDtype(levels[:: -1 if is_event[0] else 1], ordered=True))

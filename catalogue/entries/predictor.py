@@ -105,7 +105,7 @@ class Predictor:
         pm.modelcontext(None).add_coord("area", areas.ids.to_flat_index())
         parameters = {name: self.priors.parameter(name, self.unit) for name in KINDS[kind]}
         CARField("field", areas.lattice, kind, **parameters, dims="area")
-        positions, locate = areas.positions(self.table), _by_position(areas.positions)
+        positions, locate = areas.positions(self.table), _by_position(areas.locate)
         self._place("field", Placement(positions), locate)
         self.recipe.notes += areas.notes(kind)
         self._field = f"{kind} field"

@@ -87,7 +87,10 @@ class Encoder:
         if isinstance(value, Pattern):
             return ["pattern", *map(self, (value.size, value.rows, value.cols))]
         if isinstance(value, pd.DataFrame):
-            return ["table", self(_to_parquet(value)), has_geometry(value)]
+            # Parquet keeps a column's categories only if they are text.
+            levels = {name: value[name].cat.categories for name in value.columns[value.dtypes == "category"]}
+            coded = value.assign(**{name: value[name].cat.codes for name in levels})
+            return ["table", self(_to_parquet(coded)), has_geometry(value), self(levels)]
         if isinstance(value, pd.Index):
             return ["index", self(pd.DataFrame({"row": np.arange(len(value))}, index=value))]
         return ["crs", read_crs(value).to_wkt()]
@@ -136,7 +139,8 @@ class Decoder:
             case "table":
                 import geopandas
 
-                return (geopandas if parts[1] else pd).read_parquet(io.BytesIO(self(parts[0]).tobytes()))
+                table = (geopandas if parts[1] else pd).read_parquet(io.BytesIO(self(parts[0]).tobytes()))
+                return table.assign(**{k: pd.Categorical.from_codes(table[k], v) for k, v in self(parts[2]).items()})
             case "index":
                 return self(parts[0]).index
             case "crs":
