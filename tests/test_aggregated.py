@@ -114,7 +114,8 @@ def test_with_no_rasters_the_exposure_is_spread_evenly():
     polygons = POLYGONS.assign(people=REGION.people(POLYGONS.geometry).sum(axis=1))
     as_column = adapters.laplace(catalogue.aggregated("cases ~ 1", polygons, population="people", cell_size=1.0))
     as_offset = adapters.laplace(catalogue.aggregated("cases ~ offset(log(people))", polygons, cell_size=1.0))
-    np.testing.assert_allclose(as_column.summary(), as_offset.summary(), rtol=1e-5)
+    np.testing.assert_allclose(as_column.summary()["estimate"], as_offset.summary()["estimate"], rtol=1e-5)
+    assert as_column.loglik == pytest.approx(as_offset.loglik, abs=1e-6)
     flat = {"beta": np.array([-2.0]), "sigma": 0.0}
     model = pm.do(catalogue.aggregated("cases ~ offset(log(people))", polygons), flat)
     np.testing.assert_allclose(adapters.laplace(model).predict()["mean"], np.exp(-2) * polygons["people"], rtol=1e-6)

@@ -53,7 +53,12 @@ def car_model(kind):
 @pytest.mark.parametrize(
     ("name", "with_pilot", "spectral"),
     [("poisson", True, True), ("gaussian", True, True), ("poisson", False, True)]
-    + [(kind, True, spectral) for kind in ("icar", "proper", "leroux") for spectral in (True, False)],
+    + [
+        (kind, True, spectral)
+        for kind in ("icar", "proper", "leroux")
+        for spectral in (True, False)
+        if spectral or kind != "icar"
+    ],
 )
 def test_the_target_is_the_declared_density_in_other_coordinates(name, with_pilot, spectral, monkeypatch):
     monkeypatch.setattr(noncentred, "_SPECTRAL_AREAS", 400 * spectral)
@@ -79,25 +84,28 @@ def test_the_target_is_the_declared_density_in_other_coordinates(name, with_pilo
 
 
 @pytest.mark.usefixtures("uncompiled")
-@pytest.mark.parametrize("spectral", [True, False])
-def test_bym2s_two_parts_integrate_to_the_declared_field(spectral, monkeypatch):
+@pytest.mark.parametrize(("kind", "spectral"), [("bym2", True), ("bym2", False), ("icar", False)])
+def test_extra_coordinates_integrate_out_to_the_declared_field(kind, spectral, monkeypatch):
     """With a Gaussian response the target is Gaussian in z, so it can be integrated exactly."""
     monkeypatch.setattr(noncentred, "_SPECTRAL_AREAS", 400 * spectral)
     graph = twins.archipelago(2)
     data = twins.area_data(graph, "bym2", "gaussian")
-    priors = {"sigma": pm.LogNormal.dist(0, 1)}
-    density = target_of(pm.do(catalogue.car("y ~ 0", data, graph=graph, priors=priors), {"noise": 0.5}))
-    gaps = []
+    size = "sigma" if kind == "bym2" else "tau"
+    model = catalogue.car("y ~ 0", data, graph=graph, kind=kind, priors={size: pm.LogNormal.dist(0, 1)})
+    density, gaps = target_of(pm.do(model, {"noise": 0.5})), []
+    count = density.plain.size
     for theta in ([0.0, 0.0], [1.0, -0.7], [-2.0, 1.2]):
-        x = np.concatenate([theta, np.zeros(density.size - 2)])
+        x = np.concatenate([theta[:count], np.zeros(density.size - count)])
         value, gradient = density(x)
-        precision = -jacobian(lambda x: density(x)[1], x)[2:, 2:]
+        precision = -jacobian(lambda x: density(x)[1], x)[count:, count:]
         integral = (
-            value + gradient[2:] @ np.linalg.solve(precision, gradient[2:]) / 2 - np.linalg.slogdet(precision)[1] / 2
+            value
+            + gradient[count:] @ np.linalg.solve(precision, gradient[count:]) / 2
+            - np.linalg.slogdet(precision)[1] / 2
         )
         named = {variable.name: draws[0] for variable, draws in density.values(x[None]).items()}
-        sigma, mixing = named["sigma"], named["mixing"]
-        covariance = twins.car_covariance(graph, "bym2", sigma, mixing) + 0.25 * np.eye(len(data))
+        sigma, mixing = named[size], named.get("mixing", 0.5)
+        covariance = twins.car_covariance(graph, kind, sigma, mixing) + 0.25 * np.eye(len(data))
         prior = stats.norm.logpdf(np.log(sigma)) + np.log(mixing * (1 - mixing))
         gaps.append(integral - stats.multivariate_normal(cov=covariance).logpdf(data["y"]) - prior)
     assert np.ptp(gaps) < 1e-5

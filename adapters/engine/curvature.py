@@ -22,9 +22,10 @@ def pull_back(setting: Setting, vectors: list[Floats]) -> Floats:
 class Curvature:
     """H = Q + Σ AᵀWA, factorised. Where H is not positive definite, `is_damped` and a larger matrix stands in."""
 
-    def __init__(self, setting: Setting, expansions: list[Expansion]) -> None:
+    def __init__(self, setting: Setting, expansions: list[Expansion], grams: list[Symmetric] | None = None) -> None:
+        """`grams` are the terms' unscaled AᵀWA, if they are known already."""
         self.is_damped = False
-        for matrix in self._candidates(setting, expansions):
+        for matrix in self._candidates(setting, expansions, grams):
             try:
                 self.matrix, self.precision = matrix, Precision(matrix, setting.system.zero_sums)
                 return
@@ -32,17 +33,19 @@ class Curvature:
                 self.is_damped = True
         raise NumericalError("the curvature in the latent variables is not finite")
 
-    def _candidates(self, setting: Setting, expansions: list[Expansion]) -> Iterator[Symmetric]:
-        yield (true := self._assembled(setting, expansions))
-        matrix = self._assembled(setting, [expansion.convex() for expansion in expansions])
+    def _candidates(
+        self, setting: Setting, expansions: list[Expansion], grams: list[Symmetric] | None
+    ) -> Iterator[Symmetric]:
+        yield (true := self._assembled(setting, expansions, grams))
+        matrix = self._assembled(setting, [expansion.convex() for expansion in expansions], None)
         # The less that is changed, the sooner Newton's method gets past a saddle.
         yield from (true.towards(matrix, share) for share in (0.05, 0.3, 1))
         yield from (_damped(matrix, damping) for damping in (1e-6, 1e-3, 1e-1, 1, 2, 10, 1e3, 1e6))
 
-    def _assembled(self, setting: Setting, expansions: list[Expansion]) -> Symmetric:
+    def _assembled(self, setting: Setting, expansions: list[Expansion], grams: list[Symmetric] | None) -> Symmetric:
         pairs = zip(setting.predictors, expansions, strict=True)
         with np.errstate(all="ignore"):
-            self.grams = [expansion.gram(predictor.design) for predictor, expansion in pairs]
+            self.grams = grams or [expansion.gram(predictor.design) for predictor, expansion in pairs]
             first, *rest = (gram.scaled(p.scale) for gram, p in zip(self.grams, setting.predictors, strict=True))
             return sum(rest, first).plus(*setting.prior)
 

@@ -131,9 +131,14 @@ def _start(setting: Setting, tilt: Floats, near: Mode | None, reuse: bool) -> tu
     else:
         guesses = [t.likelihood.guess(c) for t, c in zip(setting.system.form.terms, setting.offsets, strict=True)]
         etas = [offset if guess is None else guess for guess, offset in zip(guesses, setting.offsets, strict=True)]
-    expansions = _expand(setting, etas)
+    # Unless the likelihoods' own parameters have moved, the last mode's passes over the data still hold.
+    expansions, grams = None, None
+    if near is not None and _has_same_parameters(setting, near.setting):
+        expansions = near.point.expansions
+        grams = near.curvature.grams if _has_same_designs(setting, near.setting) else None
+    expansions = expansions or _expand(setting, etas)
     if all(np.isfinite(expansion.value) for expansion in expansions):
-        curvature = Curvature(setting, expansions)
+        curvature = Curvature(setting, expansions, grams)
         if curvature.is_damped:
             expansions = [expansion.convex() for expansion in expansions]
             curvature = Curvature(setting, expansions)
@@ -157,6 +162,12 @@ def _start(setting: Setting, tilt: Floats, near: Mode | None, reuse: bool) -> tu
 
 def _is_close(setting: Setting, other: Setting) -> bool:
     """Whether the other's factorisation will do for the first steps."""
-    if setting.system is not other.system or np.abs(setting.theta - other.theta).max(initial=0) > 0.06:
-        return False
+    return np.abs(setting.theta - other.theta).max(initial=0) < 0.02 and _has_same_designs(setting, other)
+
+
+def _has_same_designs(setting: Setting, other: Setting) -> bool:
     return all(new.design is old.design for new, old in zip(setting.predictors, other.predictors, strict=True))
+
+
+def _has_same_parameters(setting: Setting, other: Setting) -> bool:
+    return all(all(map(np.array_equal, *pair)) for pair in zip(setting.parameters, other.parameters, strict=True))

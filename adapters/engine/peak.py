@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sglmm.adapters.engine.search import Probe, climb
+from sglmm.adapters.engine.search import TOLERANCE, Probe, climb
 from sglmm.arrays import Floats, Mask
 from sglmm.errors import NumericalError
 
@@ -117,7 +117,8 @@ class Peak:
 
 def find_peak(probe: Probe, inverse: Floats | None = None) -> Peak:
     """Climb, measure the curvature, and go on from there if it shows that the top is still some way off."""
-    peak = Peak(*climb(probe, inverse))
+    ripples = any(block.ripples for block in probe.surface.system.blocks)
+    peak = Peak(*climb(probe, inverse, tolerance=_NEAR_ENOUGH**2 / 4 if ripples else TOLERANCE))
     for _ in range(3):
         if peak.distance < _NEAR_ENOUGH:
             break

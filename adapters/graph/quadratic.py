@@ -21,18 +21,19 @@ def density_of(model: pm.Model, variable: Any, value: Any) -> Any:
     """
     hidden = {parent: parent.type() for parent in model.basic_RVs if parent is not variable}
     place = value.type()
-    density = pm.logp(_with_finite_bounds(substituted([variable], hidden)[0]), place)
+    density = pm.logp(_with_finite_bounds(substituted([variable], hidden)[0], place), place)
     shown = {stand_in: parent for parent, stand_in in hidden.items()}
     return substituted([density], shown | {place: value}, keep=model.basic_RVs)[0]
 
 
-def _with_finite_bounds(variable: Any) -> Any:
-    """PyMC's derivatives of a truncated Normal are NaN at an infinite bound. One at 1e4 sd is the same law."""
+def _with_finite_bounds(variable: Any, value: Any) -> Any:
+    """PyMC's derivatives of a truncated Normal are NaN at an infinite bound. One 20 sd out is the same law."""
     if not isinstance(variable.owner.op, TruncatedNormalRV):
         return variable
     mean, sd, lower, upper = variable.owner.inputs[2:]
     lower, upper = (
-        pt.switch(pt.isinf(bound), mean + side * sd, bound) for bound, side in ((lower, -1e4), (upper, 1e4))
+        pt.switch(pt.isinf(lower), pt.minimum(pt.minimum(mean, upper), value) - 20 * sd, lower),
+        pt.switch(pt.isinf(upper), pt.maximum(pt.maximum(mean, lower), value) + 20 * sd, upper),
     )
     return pm.TruncatedNormal.dist(mean, sd, lower=lower, upper=upper)
 

@@ -10,7 +10,7 @@ from sglmm.adapters.engine.peak import Peak
 from sglmm.arrays import Floats
 from sglmm.errors import NumericalError
 
-_DEEPEST = 4.5  # how far each axis is followed, as a normal score
+_DEEPEST = 4.0  # how far each axis is followed, as a normal score
 
 
 @dataclass(frozen=True)
@@ -73,21 +73,21 @@ def _stretch(peak: Peak, axis: Floats) -> Any:
 
 
 def _follow(peak: Peak, axis: Floats) -> tuple[Floats, Floats]:
-    scores, distances, probe, step = [0.0], [0.0], peak.probe, 1.1
+    scores, distances, probe, step = [0.0], [0.0], peak.probe, 1.4
     for _ in range(12):
         try:
             trial = probe.at(peak.probe.x + (distances[-1] + step) * axis)
             rise = np.sqrt(2 * max(peak.probe.value - trial.value, 0)) - scores[-1]
         except NumericalError:
             trial, rise = probe, np.inf
-        if rise > 2.5:
+        if rise > 2.8:
             step /= 2.5
             continue
         # On a shelf or a second hill the density does not fall. The map must still go on rising.
-        rise, probe = max(rise, 0.7), trial
+        rise, probe = max(rise, 0.8), trial
         scores.append(scores[-1] + rise)
         distances.append(distances[-1] + step)
-        step *= np.clip(1.2 / rise, 0.4, 2)
+        step *= np.clip(1.5 / rise, 0.4, 2)
         if scores[-1] > _DEEPEST:
             break
     return (np.array(scores), np.array(distances)) if len(scores) > 1 else (np.array([0, 1.0]), np.array([0, step]))

@@ -1,7 +1,7 @@
-"""A Matérn field from white noise, at a cost of O(n²) for each gradient."""
+"""Fields from white noise, by maps that run outside the compiled graph."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy.linalg import cholesky, eigh, solve_triangular, svd
@@ -13,6 +13,7 @@ from sglmm.adapters.sampling.pilot import Evidence
 from sglmm.arrays import Floats, row_dots
 from sglmm.catalogue.fields.kernel import correlation
 from sglmm.interpolation import Tabulated
+from sglmm.linalg.cholesky import PlainFactor
 from sglmm.memory import total_memory
 
 # From the field's cotangent to that of z, and to those of the logs of σ, the range and the sharpness.
@@ -22,8 +23,18 @@ type Pullback = Callable[[Floats], tuple[Floats, list[float]]]
 class Colouring(Protocol):
     size: int
 
-    def __call__(self, z: Floats, sigma: float, range_: float, sharpness: float) -> tuple[Floats, float, Pullback]:
+    def __call__(self, z: Floats, *parameters: Any) -> tuple[Floats, float, Pullback]:
         """The field, the log density that goes with z, and the pullback, which adds that density's gradient."""
+
+
+class LinearColouring:
+    """L⁻ᵀz for a fixed sparse factor, which PyTensor could not apply."""
+
+    def __init__(self, factor: PlainFactor, size: int) -> None:
+        self._factor, self.size = factor, size
+
+    def __call__(self, z: Floats, *parameters: Any) -> tuple[Floats, float, Pullback]:
+        return self._factor.colour(z), 0.0, lambda cotangent: (self._factor.colour_transposed(cotangent), [])
 
 
 class RootColouring:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pymc as pm
@@ -18,13 +18,19 @@ from sglmm.adapters.sampling.centring import linear_term, partly_centred
 from sglmm.adapters.sampling.pilot import Evidence
 from sglmm.arrays import Floats
 from sglmm.catalogue.fields.car import CARField, lattice_of
-from sglmm.catalogue.fields.lattice_ops import ComponentZeroSum
+from sglmm.catalogue.fields.lattice import Lattice
+from sglmm.catalogue.fields.lattice_ops import component_sums
+from sglmm.linalg.cholesky import PlainFactor
 
 # Up to this many areas, a lattice field is sampled along its eigenvectors.
 _SPECTRAL_AREAS = 400
 
-type Take = Callable[[int], Any]  # hands out that many fresh coordinates
 type AtPilot = Callable[[Any], Floats]  # evaluates an expression at the pilot's hyperparameters
+
+
+class Take(Protocol):
+    def __call__(self, count: int, factor: PlainFactor | None = None) -> Any:
+        """That many fresh coordinates, coloured by the factor if one is given."""
 
 
 @dataclass(frozen=True)
@@ -98,11 +104,9 @@ def _structured(
     blend = 1.0 if is_intrinsic else share
     root_scaling = np.sqrt(lattice.scaling) if kind == "bym2" else 1.0
     if moran is None and lattice.size > _SPECTRAL_AREAS:
-        free = lattice.size - lattice.zero_sums.shape[0] * is_intrinsic
-        curvature = np.median(evidence.weight / np.maximum(lattice.structure(kind).diagonal(), 1))
-        unit, by_z = partly_centred(take(free), scale, curvature, 0.0)
-        unit = ComponentZeroSum(lattice).backward(unit) / root_scaling if is_intrinsic else unit
-        log_jacobian = free * pt.log(by_z)
+        unit, log_jacobian = _preconditioned(
+            lattice, kind, scale, float(at_pilot(pt.as_tensor(blend))), evidence, take, at_pilot
+        )
     else:
         if moran is None:
             spectrum, vectors = eigh(lattice.structure(kind).toarray(), np.diag(lattice.base(kind)))
@@ -119,3 +123,27 @@ def _structured(
     law = CARField.dist(lattice, "icar", tau=1.0) if is_intrinsic else CARField.dist(lattice, kind, tau=1.0, rho=share)
     density = pm.logp(law, unit * root_scaling, warn_rvs=False)
     return Rewritten(scale * unit, density + log_jacobian)
+
+
+def _preconditioned(
+    lattice: Lattice, kind: str, scale: Any, share: float, evidence: Evidence, take: Take, at_pilot: AtPilot
+) -> tuple[Any, Any]:
+    """The field at unit scale, through the sparse factor of its posterior precision at the pilot's parameters."""
+    pattern, then = lattice.pattern, float(at_pilot(scale))
+    data = then**2 * evidence.weight + 1e-4
+    precision = share * pattern.values(lattice.structure(kind))
+    precision[pattern.diagonal] += (1 - share) * lattice.base(kind) + data
+    factor = pattern.factor(precision)
+    mode = factor.solve(then * (evidence.gradient + evidence.weight * evidence.mode))
+    typical = np.median(evidence.weight / np.maximum(lattice.structure(kind).diagonal(), 1))
+    shrink = pt.sqrt((1 + typical * then**2) / (1 + typical * scale**2))
+    noise = take(lattice.size, factor)
+    unit = 2 * scale * then / (scale**2 + then**2) * mode + shrink * noise
+    if kind not in ("icar", "bym2"):
+        return unit, lattice.size * pt.log(shrink)
+    # Centring drops each component's mean, so the means of the noise get a density of their own.
+    component, joined = lattice.component, ~lattice.is_island
+    sizes, information = np.bincount(component), np.bincount(component, data * joined)
+    spare = -0.5 * (information * (component_sums(component, noise) / sizes) ** 2).sum()
+    unit -= joined * (component_sums(component, unit) / sizes)[pt.constant(component)]
+    return unit, spare + (lattice.size - lattice.zero_sums.shape[0]) * pt.log(shrink)

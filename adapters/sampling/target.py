@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from math import prod
 from typing import Any
 
+import numba
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -19,10 +20,11 @@ from sglmm.adapters.graph.hyper import Hyperparameters
 from sglmm.adapters.graph.nodes import parents, substituted
 from sglmm.adapters.graph.roles import is_field, is_gaussian, is_zero_sum, shape_of
 from sglmm.adapters.sampling import noncentred
-from sglmm.adapters.sampling.colouring import Colouring, RootColouring
+from sglmm.adapters.sampling.colouring import Colouring, LinearColouring, RootColouring
 from sglmm.adapters.sampling.pilot import Evidence, Pilot
 from sglmm.arrays import Floats
 from sglmm.errors import InputError, NumericalError
+from sglmm.linalg.cholesky import PlainFactor
 from sglmm.program import Program
 
 _THREADED_SIZE = 700
@@ -30,7 +32,7 @@ _THREADED_SIZE = 700
 
 @dataclass(frozen=True)
 class _Coloured:
-    """A Matérn field, which is computed outside the compiled graph and passed in."""
+    """A vector that is computed outside the compiled graph and passed in."""
 
     value: Any
     place: slice
@@ -90,9 +92,13 @@ class Target:
         self._density, *self._values = substituted([pt.add(density, *extra), *variables], swaps)
         self._inputs = [self._x, *(field.value for field in self._coloured)]
 
-    def _take(self, count: int) -> Any:
-        self.size += count
-        return pt.specify_shape(self._x[self.size - count : self.size], count)
+    def _take(self, count: int, factor: PlainFactor | None = None) -> Any:
+        place, self.size = slice(self.size, self.size + count), self.size + count
+        if factor is None:
+            return pt.specify_shape(self._x[place], count)
+        value, nothing = pt.dvector(shape=(count,)), [np.empty(0), np.empty((0, self.plain.size))]
+        self._coloured.append(_Coloured(value, place, LinearColouring(factor, count), lambda _: nothing))
+        return value
 
     def _at_start(self, expression: Any) -> Floats:
         if not self._pilot or not hasattr(expression, "owner"):
@@ -138,17 +144,20 @@ class Target:
         self._compiled = compile_graph(
             self._inputs, [density, *gradients], mode="NUMBA", on_unused_input="ignore"
         ).vm.jit_fn
+        if self.frees_the_lock:
+            bare = self._compiled
+            self._compiled = numba.njit(nogil=True)(lambda *inputs: bare(*inputs))
 
     @property
     def frees_the_lock(self) -> bool:
-        """Whether a gradient is mostly large matrix products, so that chains in threads gain from more cores."""
-        return any(field.colouring.size >= _THREADED_SIZE for field in self._coloured)
+        """Whether a gradient is mostly work on long arrays, so that chains in threads gain from more cores."""
+        return self.size >= _THREADED_SIZE
 
     def _fields(self, x: Floats) -> list[tuple[Any, ...]]:
         results = []
         for field in self._coloured:
             logs, slopes = field.parameters(x[: self.plain.size])
-            if not np.abs(logs).max() < 300:
+            if not np.abs(logs).max(initial=0) < 300:
                 raise NumericalError("a parameter of the field is outside its range")
             results.append((*field.colouring(x[field.place], *np.exp(logs)), slopes))
         return results
