@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from math import prod
 from typing import Any
 
-import numba
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -145,6 +144,8 @@ class Target:
             self._inputs, [density, *gradients], mode="NUMBA", on_unused_input="ignore"
         ).vm.jit_fn
         if self.frees_the_lock:
+            import numba
+
             bare = self._compiled
             self._compiled = numba.njit(nogil=True)(lambda *inputs: bare(*inputs))
 
