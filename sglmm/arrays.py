@@ -23,8 +23,9 @@ def identity(size: int) -> sp.csr_array:
 def selection(positions: Ints, size: int) -> sp.csr_array:
     """The matrix that picks `positions` from a vector. A negative position picks nothing."""
     picked = positions >= 0
-    starts = np.concatenate([[0], np.cumsum(picked)])
-    return sp.csr_array((np.ones(starts[-1]), positions[picked], starts), shape=(len(positions), size))
+    index = np.int32 if max(len(positions), size) < 2**31 else np.int64
+    starts = np.concatenate([[0], np.cumsum(picked)], dtype=index)
+    return sp.csr_array((np.ones(starts[-1]), positions[picked].astype(index), starts), shape=(len(positions), size))
 
 
 def scale_rows(matrix: Matrix, factors: Floats) -> Matrix:

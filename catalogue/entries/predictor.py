@@ -47,7 +47,7 @@ class Predictor:
         require_columns(table, used)
         if has_geometry(table) and table.active_geometry_name not in used:
             used.append(table.active_geometry_name)
-        screen = Screen(table[used].copy(), missing)
+        screen = Screen(table[used], missing)
         screen.columns([*formula.columns, *needs])
         while True:
             offset = screened_offset(formula, screen)
