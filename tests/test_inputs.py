@@ -366,3 +366,9 @@ def test_several_columns_of_strata():
 def test_fixed_values_outside_their_range_are_named():
     with refused("'rho' is outside its range"):
         adapters.laplace(pm.do(car(kind="leroux"), {"rho": 1.0}))
+
+
+def test_a_factor_too_large_for_memory_is_refused_at_once():
+    data = pd.DataFrame({"y": np.arange(300_000.0), "person": np.arange(300_000) // 2})
+    with refused(r"150,000 levels of 'person'.*\(1 \| person\)"):
+        catalogue.glmm("y ~ C(person)", data)

@@ -12,6 +12,7 @@ from sglmm.catalogue.data.expressions import FUNCTIONS
 from sglmm.catalogue.data.formula import Formula
 from sglmm.catalogue.data.table import is_numeric, refuse_rows
 from sglmm.errors import InputError, listing
+from sglmm.memory import require_memory
 
 _LIKE_A_NUMBER = r"[\s(<>~$€£+\u2212-]*[.,]?\d[\d\s.,']*(?:[eE][+-]?\d+)?[\s)%$€£-]*"
 
@@ -25,6 +26,10 @@ class Covariates:
         for name in self._columns:
             _refuse_stray_text(table, frame[name], name, formula)
         self._numeric = {name: is_numeric(frame[name]) for name in self._columns}
+        for name in (name for name in self._columns if formula.takes_as_labels(name) or not self._numeric[name]):
+            levels = frame[name].nunique()
+            what = f"A coefficient for each of the {levels:,} levels of {name!r}"
+            require_memory(40 * levels * (len(frame) + levels), what, f"Write (1 | {name}) instead.")
         encoded = _encode(formula.fixed, frame)
         self._spec = encoded.model_spec
         names = list(self._spec.column_names)
