@@ -114,7 +114,9 @@ def test_extra_coordinates_integrate_out_to_the_declared_field(kind, spectral, m
 @pytest.mark.parametrize("approx", [adapters.Exact(), adapters.Eigen(12)])
 def test_a_gaussian_matern_posterior_and_its_predictions_equal_quadratures(approx):
     data = twins.point_data("gaussian", size=60)
-    model = catalogue.matern(FORMULA, data[:45], coords=COORDS, nu=1.5)
+    # Under vague priors a low rank has a second mode, at a short range, and neither method covers it well.
+    priors = {"range": pm.LogNormal.dist(np.log(0.4), 0.4), "noise": pm.LogNormal.dist(np.log(0.5), 0.4)}
+    model = catalogue.matern(FORMULA, data[:45], coords=COORDS, nu=1.5, priors=priors)
     sampled, exact = adapters.nuts(model, approx=approx, draws=700, seed=1), adapters.quadrature(model, approx=approx)
     for found, expected in ((sampled.summary(), exact.summary()), (sampled.predict(data), exact.predict(data))):
         assert (abs(found.iloc[:, 0] - expected.iloc[:, 0]) < 0.04 * (expected["upper"] - expected["lower"])).all()

@@ -63,7 +63,10 @@ def read_cells(path: Path, encoding: str | None) -> tuple[pd.DataFrame, str]:
     for line, row in rows.items():
         if any(cell.count(delimiter) > 2 and "\n" in cell for cell in row) and line == reader.line_num:
             raise InputError(f"{path.name} has a quotation mark that is never closed.")
-    return pd.DataFrame(list(rows.values()), index=list(rows), dtype="str"), delimiter
+    width = max(map(len, rows.values()), default=0)
+    return pd.DataFrame(
+        [row + [""] * (width - len(row)) for row in rows.values()], index=list(rows), dtype="str"
+    ), delimiter
 
 
 def _regularity(text: str, delimiter: str) -> float:
