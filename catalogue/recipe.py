@@ -79,6 +79,9 @@ class FollowUp:
     grouping: Grouping | None
 
 
+ENTRY_NAMES = ("matern", "car", "glmm", "aggregated", "coxph")
+
+
 @dataclass(frozen=True)
 class Declaration:
     """Arguments for an entry that give the same recipe again, from clean data and with no file to read."""

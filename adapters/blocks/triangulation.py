@@ -10,7 +10,7 @@ import scipy.sparse as sp
 import shapely
 from scipy.spatial import KDTree
 
-from sglmm.arrays import Floats, Ints
+from sglmm.arrays import Floats, Ints, row_dots
 from sglmm.catalogue.data.sites import extent
 
 _MARGIN = 1.5  # edges of fine mesh beyond the sites
@@ -46,7 +46,7 @@ class Triangulation:
     def around(cls, sites: Floats, edge: float) -> Self:
         origin = sites.mean(axis=0)
         centred = sites - origin
-        x, y = centred[np.argmax(np.einsum("ij,ij->i", centred, centred))]
+        x, y = centred[np.argmax(row_dots(centred, centred))]
         turn = np.array([[x, -y], [y, x]]) / np.hypot(x, y)
         inner, rings = _vertices(centred @ turn / edge, _EXTENSION * extent(sites) / edge)
         return cls(float(edge), origin, turn, *_triangulate(np.vstack([inner, *rings[:-1]]), rings[-1]))

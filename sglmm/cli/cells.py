@@ -12,8 +12,12 @@ _MISSING = ("", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>"
 _SPACES = "[ \u00a0\u202f\u2009'’]"
 
 
+def _thousands(decimal: str) -> str:
+    return f"(?:{_SPACES}|{re.escape(',' if decimal == '.' else '.')})"
+
+
 def _number(decimal: str) -> str:
-    group = f"(?:{_SPACES}|{re.escape(',' if decimal == '.' else '.')})"
+    group = _thousands(decimal)
     mark, whole = (
         re.escape(decimal),
         rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}})",
@@ -36,7 +40,7 @@ def typed_table(cells: pd.DataFrame, name: str, decimal: str | None, usual: str 
                 f"{name}, line {line}: {signed[column][line]!r} in column {column!r} is not a number with "
                 f"{decimal!r} as its decimal mark, as the others are. Use one mark throughout."
             )
-        digits = signed[column].str.replace(rf"{_SPACES}|{re.escape(',' if decimal == '.' else '.')}", "", regex=True)
+        digits = signed[column].str.replace(_thousands(decimal), "", regex=True)
         is_whole = len(digits) == len(table) and digits.str.fullmatch(r"[+-]?\d{1,18}").all()
         table[column] = digits.str.replace(",", ".").str.removeprefix("+").astype(np.int64 if is_whole else float)
     for column in table.columns.difference(numeric):

@@ -62,11 +62,11 @@ class ModelOptions:
 
     def declare(self, path: Path, files: FileOptions) -> Any:
         from sglmm import catalogue
+        from sglmm.catalogue.recipe import ENTRY_NAMES
         from sglmm.cli.reading import read_graph_file
 
-        entries = ("matern", "car", "glmm", "aggregated", "coxph")
-        if self.model not in entries:
-            raise unknown("model", self.model, entries)
+        if self.model not in ENTRY_NAMES:
+            raise unknown("model", self.model, ENTRY_NAMES)
         entry = getattr(catalogue, self.model)
         given = {f.name: getattr(self, f.name) for f in fields(self)[2:] if getattr(self, f.name) != f.default}
         if self.model == "aggregated" and self.family == "poisson":

@@ -14,7 +14,7 @@ from sglmm import catalogue
 from sglmm.adapters.results.fit import Fit
 from sglmm.adapters.results.idata import build_idata
 from sglmm.atomic import replacing
-from sglmm.catalogue.recipe import Declaration, Recipe, recipe_of
+from sglmm.catalogue.recipe import ENTRY_NAMES, Declaration, Recipe, recipe_of
 from sglmm.errors import InputError
 from sglmm.storage.codec import Decoder, Encoder
 
@@ -22,7 +22,6 @@ FORMAT_VERSION = 1
 _GROUP = "sglmm"
 # Draws of a larger variable are not saved unless they are a sampler's own. Prediction does not need them.
 _LARGEST_DRAWS = 64e6  # bytes
-_ENTRIES = ("matern", "car", "glmm", "coxph", "aggregated")
 
 
 def save(fit: Fit, path: Path) -> None:
@@ -118,7 +117,7 @@ def _rebuilt(state: dict[str, Any], idata: xr.DataTree) -> Fit:
 
 def _redeclared(declaration: Declaration) -> Recipe:
     """The entry's own code rebuilds the encodings and the sites, and vets the formula as it always does."""
-    if declaration.entry not in _ENTRIES:
+    if declaration.entry not in ENTRY_NAMES:
         raise ValueError(f"unknown entry {declaration.entry!r}")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # they were given when the model was first declared
