@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from sglmm._core.arrays import Floats, Matrix, compose, to_dense
+from sglmm._core.arrays import Floats, Matrix
 from sglmm._core.linalg.design import Covariance, Design, SparseColumns
 from sglmm.adapters.contract.block import Block
 from sglmm.adapters.engine.curvature import pull_back
 from sglmm.adapters.engine.mode import Mode
 from sglmm.adapters.engine.system import ModelMatrices
 
-_STEP = 1e-4
+STEP = 1e-4  # of θ, in a central difference
 
 
 class Marginal:
@@ -37,19 +37,34 @@ class Marginal:
         return Sensitivity(self.mode, self.system.n_fixed)
 
     @cached_property
+    def neighbours(self) -> list[tuple[ModelMatrices, ModelMatrices]]:
+        """A step below and a step above, in each element of θ."""
+        theta, at = self.matrices.theta, self.system.at
+        return [(at(theta - step), at(theta + step)) for step in STEP * np.eye(len(theta))]
+
+    @cached_property
     def gradient(self) -> Floats:
         """In θ, and then in the Lagrange multiplier of the held latent values. See equation (4.4)."""
-        by_prior = np.zeros_like(self.likelihood_gradient)
-        for j, step in enumerate(_STEP * np.eye(len(theta := self.matrices.theta))):
-            by_prior[j] = (self._log_prior(theta + step) - self._log_prior(theta - step)) / (2 * _STEP)
-        return self.likelihood_gradient + by_prior
+        below, above = self._neighbouring_priors
+        return self.likelihood_gradient + np.pad((above - below) / (2 * STEP), (0, self.system.n_fixed))
+
+    @cached_property
+    def _neighbouring_priors(self) -> Floats:
+        theta = self.matrices.theta
+        return np.array(
+            [[self._log_prior(theta + step) for step in side * np.eye(len(theta))] for side in (-STEP, STEP)]
+        )
+
+    @property
+    def prior_curvature(self) -> Floats:
+        """Minus the second derivative of θ's log prior in each element."""
+        return (2 * self._log_prior(self.matrices.theta) - self._neighbouring_priors.sum(axis=0)) / STEP**2
 
     @cached_property
     def likelihood_gradient(self) -> Floats:
         """The same without θ's prior."""
-        theta, at = self.matrices.theta, self.system.at
-        changes = [self.sensitivity.change(at(theta - step), at(theta + step)) for step in _STEP * np.eye(len(theta))]
-        return np.concatenate([np.divide(changes, 2 * _STEP), self.lagrange_gradient])
+        changes = [self.sensitivity.change(*pair) for pair in self.neighbours]
+        return np.concatenate([np.divide(changes, 2 * STEP), self.lagrange_gradient])
 
     @property
     def lagrange_gradient(self) -> Floats:
@@ -128,16 +143,9 @@ class _TermSensitivity:
             total += float(self._by_eta @ (above.offsets[index] - below.offsets[index]))
         if not all(map(np.array_equal, below.parameters[index], above.parameters[index])):
             total += self._with_parameters(above) - self._with_parameters(below)
-        for block in linear.loading_matrices:
-            if block.basis_differs(below.values[block], above.values[block]):
-                change = block.basis_change(self._matrices.values[block], below.values[block], above.values[block])
-                total += change[1] * self._by_columns(block, compose(linear.matrix(block, self._matrices), change[0]))
-        steps = {block: linear.multipliers(above)[block] - linear.multipliers(below)[block] for block in linear.varying}
-        for block, step in steps.items():
-            if block.is_dense and step.any():
-                columns = compose(linear.loadings[block].at(step), block.basis(self._matrices.values[block]))
-                total += self._by_columns(block, to_dense(columns))
-        if any(steps[block].any() for block in linear.varying_sparse):
+        for block, columns, factor in linear.dense_changes(self._matrices, below, above):
+            total += factor * self._by_columns(block, columns)
+        if linear.sparse_differs(below, above):
             total += self._with_columns(linear.columns(above)) - self._with_columns(linear.columns(below))
         return total
 

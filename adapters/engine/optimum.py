@@ -6,6 +6,7 @@ import numpy as np
 
 from sglmm._core.arrays import Floats, Mask, row_dots
 from sglmm._core.errors import NumericalError
+from sglmm.adapters.engine.coefficient_curvature import log_det_hessian
 from sglmm.adapters.engine.search import TOLERANCE, Evaluation, bfgs
 
 # Curvatures, on a log or logit scale.
@@ -22,6 +23,8 @@ _ENTANGLED = 0.1  # one less a correlation between estimates; inversion then mag
 _MISJUDGED = 400  # a variance that the search has wrong by this factor makes a step twenty times too short or long
 _LOADING = 0.4  # of a singular direction's largest element; a coordinate with less is only dragged along
 _NEGLIGIBLE = 0.004  # of a curvature, so half as much of a standard error
+# From so many coefficients and sparse latent values, an estimate of their curvature costs less than its differences.
+_MANY_COEFFICIENTS, _LARGE = 4, 500
 _NEAR_ENOUGH = 0.02  # standard errors, a fifth of what the convergence check allows
 _JUMP = 0.1  # of the log density, over a step that should change it by thousandths
 _MOST_RESTARTS = 3  # each has the measured curvature, so one is usually enough
@@ -89,23 +92,30 @@ class Optimum:
         return self._slopes(axis, side * _STEP * (min(error, 1) if is_bounded else error))
 
     def _lagrange_slopes(self, axes: Floats) -> Floats:
-        """The joint curvature gives these, but for the log-determinant's part. One evaluation shows if that matters."""
+        """The joint curvature gives these, but for the log-determinant's part. One evaluation shows if that matters,
+        and then if an estimate of it is close enough."""
         if not len(axes):
             return axes
-        slopes, n_fixed = self._joint_slopes(axes), len(axes)
-        errors = 1 / np.sqrt(-slopes[:, self.hyper.size : len(self.evaluation.x)].diagonal())
+        moves, n_fixed, own = self._lagrange_moves(axes), len(axes), slice(self.hyper.size, len(self.evaluation.x))
+        slopes = self._joint_slopes(moves)
+        errors = 1 / np.sqrt(-slopes[:, own].diagonal())
         together = self._slopes(errors @ axes, _STEP)
-        gap = (together - errors @ slopes)[self.hyper.size : len(self.evaluation.x)]
-        if n_fixed > 1 and np.abs(gap * errors).max() < _NEGLIGIBLE:
+
+        def gap() -> float:
+            return np.abs((together - errors @ slopes)[own] * errors).max()
+
+        if gap() > _NEGLIGIBLE and n_fixed >= _MANY_COEFFICIENTS and self.system.sparse_size >= _LARGE:
+            slopes[:, own] += log_det_hessian(self.evaluation.marginal, moves * errors) / np.outer(errors, errors)
+        if n_fixed > 1 and gap() < _NEGLIGIBLE:
             return slopes
         for j in range(n_fixed - 1):
             slopes[j] = self._slopes(axes[j], _STEP * errors[j])
         slopes[-1] = (together - errors[:-1] @ slopes[:-1]) / errors[-1]
         return slopes
 
-    def _joint_slopes(self, axes: Floats) -> Floats:
-        moves, root = self._lagrange_moves(axes), self.evaluation.objective.lagrange_root
-        gradients = np.pad(-moves[-len(axes) :].T @ root, ((0, 0), (self.hyper.size, 0)))
+    def _joint_slopes(self, moves: Floats) -> Floats:
+        root = self.evaluation.objective.lagrange_root
+        gradients = np.pad(-moves[-len(root) :].T @ root, ((0, 0), (self.hyper.size, 0)))
         return np.hstack([gradients, (self.system.coefficient_rows(self.evaluation.marginal.matrices) @ moves).T])
 
     def _lagrange_moves(self, axes: Floats) -> Floats:
@@ -221,7 +231,7 @@ class ProfiledOptimum(Optimum):
         return (there.marginal.mode.point.latent - self.evaluation.marginal.mode.point.latent) / _LAGRANGE_STEP
 
     def _lagrange_slopes(self, axes: Floats) -> Floats:
-        return self._joint_slopes(axes) if len(axes) else axes
+        return self._joint_slopes(self._lagrange_moves(axes)) if len(axes) else axes
 
 
 def _optimum_at(evaluation: Evaluation, inverse: Floats) -> Optimum:

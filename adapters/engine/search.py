@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from sglmm._core.arrays import Floats, Mask
 from sglmm._core.errors import InputError, NumericalError, ZeroDensityError, listing
 from sglmm._core.progress import reporter
+from sglmm.adapters.engine.information import average_information
 from sglmm.adapters.engine.marginal import Marginal
 from sglmm.adapters.engine.mode import Mode, NoModeError, find_mode
 from sglmm.adapters.engine.quasi_newton import BFGS
@@ -22,6 +24,10 @@ _REACH = 20.0  # from the start, on such a scale; by then a variance is zero to 
 # vanishing standard deviation, the steps of BFGS settle at half of log 2.
 _LONG_STEP, _LITTLE_LEFT = 0.3, 0.1
 _BOUNDARY_JUMP = 7.0  # a factor of a thousand, which BFGS would take about ten steps to cover
+# The average information replaces the search's own curvature where the top is still a standard error away, or after a
+# step towards it that moved θ by this much. Nearer the top, the search's own updates are the more exact.
+_FAR, _MOVED = 1.0, 0.1
+_MOST_JUMPS = 2
 _MOST_STEPS = 200  # a search takes tens
 _SETBACK = 0.05  # a step cut to this fraction of itself has met an edge or a spike of the density,
 _MOST_SETBACKS = 4  # and after a few of those, more steps would not help
@@ -96,6 +102,7 @@ class Objective:
 
     rough = False
     is_profiled = False  # whether the likelihoods' stand-ins follow the coefficients
+    has_information = True  # whether the average information describes its curvature
     slack = 1e-5  # a change of the value so small that the gradient is the better guide
 
     def __init__(self, system: System, lagrange_root: Floats, centre: Floats) -> None:
@@ -162,37 +169,63 @@ def bfgs(
 ) -> tuple[Evaluation, Floats]:
     """BFGS over the `free` coordinates, with jumps to a boundary. Returns the maximum and the inverse curvature."""
     objective, size, report = evaluation.objective, len(evaluation.x), reporter("Searching for the maximum")
-    if inverse is None:
-        # The first step is at most a half in each element of θ. λ is standardised already.
-        is_theta = np.arange(size) < objective.hyper.size
-        inverse = np.diag(1 / np.where(is_theta, np.maximum(2 * np.abs(evaluation.gradient), 4), 1))
+    is_informed = objective.has_information and free is None and objective.hyper.size > 0
+    if inverse is None or (is_informed and evaluation.gradient @ inverse @ evaluation.gradient > _FAR):
+        inverse = _informed_inverse(evaluation) if is_informed else _cautious_inverse(evaluation)
     free = np.ones(size, bool) if free is None else free
     search = BFGS(evaluation, inverse, objective.lowest, objective.highest, free, objective.slack)
-    setbacks, may_jump = 0, objective.is_bounded.copy()
+    setbacks, jumps = 0, np.zeros(size, int)
     for count in range(steps):
         report(count, None)
         here, step = search.point, search.direction()
         decrement = step @ here.gradient
         if decrement < tolerance or until(here) or setbacks > _MOST_SETBACKS or (count and not here.is_resolved):
             break
-        lengths = np.where(may_jump, np.abs(step), 0)
+        lengths = np.where(objective.is_bounded & (jumps < _MOST_JUMPS), np.abs(step), 0)
         if decrement < _LITTLE_LEFT and lengths[index := int(lengths.argmax())] >= _LONG_STEP:
-            may_jump[index] = False
-            if _jump_to_boundary(search, step, index):
+            # After one jump the tail is exponential, so the length that is left is known.
+            length = min(_BOUNDARY_JUMP, 1 + np.log(decrement / tolerance) if jumps[index] else np.inf)
+            jumps[index] += 1
+            if _jump_to_boundary(search, step, index, length):
                 continue
+            jumps[index] = _MOST_JUMPS
         step /= max(1, np.abs(step[objective.is_bounded]).max(initial=0) / _LONGEST_STEP)
         if not search.advance(step):
             break
         if np.abs(search.point.x - here.x).max() < _SETBACK * np.abs(step).max():
             setbacks += 1
+        has_moved = decrement > _FAR and np.abs(search.point.x - here.x)[: objective.hyper.size].max(initial=0) > _MOVED
+        if is_informed and (has_moved or search.direction() @ search.point.gradient > _FAR):
+            search.inverse = _informed_inverse(search.point)
     return search.point, search.inverse
 
 
-def _jump_to_boundary(search: BFGS[Evaluation], step: Floats, index: int) -> bool:
+def _cautious_inverse(evaluation: Evaluation) -> Floats:
+    """Its step is at most a half in each element of θ. λ is standardised already."""
+    is_theta = np.arange(len(evaluation.x)) < evaluation.objective.hyper.size
+    return np.diag(1 / np.where(is_theta, np.maximum(2 * np.abs(evaluation.gradient), 4), 1))
+
+
+def _informed_inverse(evaluation: Evaluation) -> Floats:
+    """From the average information. Its step is at most one along each axis of that, as on an exponential tail."""
+    marginal, objective = evaluation.marginal, evaluation.objective
+    try:
+        information = average_information(marginal) + np.diag(np.maximum(marginal.prior_curvature, 0))
+    except NumericalError:
+        return _cautious_inverse(evaluation)
+    if not np.isfinite(information).all():
+        return _cautious_inverse(evaluation)
+    values, axes = np.linalg.eigh(information)
+    curvatures = np.maximum(np.abs(values) + 1, np.abs(evaluation.gradient[: len(values)] @ axes))
+    root = np.linalg.solve(objective.lagrange_root, marginal.mode.precision.fixed_effects_root(marginal.system.n_fixed))
+    return block_diag(axes / curvatures @ axes.T, root @ root.T)
+
+
+def _jump_to_boundary(search: BFGS[Evaluation], step: Floats, index: int, length: float) -> bool:
     """Moves one coordinate far along the step, if the density is still rising there. Returns whether it did."""
     is_jumping = np.arange(len(step)) == index
     try:
-        far = search.trial(np.where(is_jumping, _BOUNDARY_JUMP * np.sign(step), step))
+        far = search.trial(np.where(is_jumping, length * np.sign(step), step))
         if not (far.value > search.point.value and far.gradient[index] * step[index] > 0):
             return False
     except NumericalError:

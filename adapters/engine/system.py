@@ -1,6 +1,6 @@
 """A model's blocks laid out as one vector of latent values, and its matrices at any θ."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
@@ -240,6 +240,23 @@ class LinearMap:
             return self._columns
         return self._columns.with_entries(
             self._entries.at([self.multipliers(matrices)[b] for b in self.varying_sparse])
+        )
+
+    def dense_changes(
+        self, here: "ModelMatrices", below: "ModelMatrices", above: "ModelMatrices"
+    ) -> Iterator[tuple[Block, Matrix, float]]:
+        """Matrices and numbers whose products add up to the change in dense blocks' columns, over a short step."""
+        for block in self.loading_matrices:
+            if block.basis_differs(below.values[block], above.values[block]):
+                change, factor = block.basis_change(here.values[block], below.values[block], above.values[block])
+                yield block, compose(self.matrix(block, here), change), factor
+        for block in (block for block in self.varying if block.is_dense):
+            if (step := self.multipliers(above)[block] - self.multipliers(below)[block]).any():
+                yield block, to_dense(compose(self.loadings[block].at(step), block.basis(here.values[block]))), 1.0
+
+    def sparse_differs(self, one: "ModelMatrices", other: "ModelMatrices") -> bool:
+        return not all(
+            np.array_equal(self.multipliers(one)[b], self.multipliers(other)[b]) for b in self.varying_sparse
         )
 
     def design(self, matrices: "ModelMatrices") -> Design:

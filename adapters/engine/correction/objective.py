@@ -38,7 +38,7 @@ _SHORT_STEP = 0.05  # in θ; the steps of the Hessian's differences are shorter
 class Corrected(Objective):
     """The coefficients are at their maximum for each θ when λ is zero, so the search never moves it."""
 
-    is_profiled = True
+    is_profiled, has_information = True, False
     # Where coefficients are integrated out or sites are coupled, the gradient is not quite that of the value.
     slack = 0.1
 
