@@ -270,6 +270,8 @@ def _require_scalar_distribution(name: str, prior: Any) -> None:
 
 def _require_support(parameter: Parameter, prior: Any) -> None:
     lower, upper = parameter.support
+    if (lower, upper) == (0, np.inf) and isinstance(prior.owner.op, PositiveContinuous):
+        return  # building the density takes as long as a small fit's search
     outside = np.array([lower - 1e-6, lower - 1, upper + 1e-6, upper + 1])
     if (evaluate(pm.logp(prior, outside[np.isfinite(outside)])) > -np.inf).any():
         rules = {(0.0, np.inf): "positive, as pm.HalfNormal.dist is", (0, 1): "between 0 and 1, as pm.Beta.dist is"}

@@ -39,6 +39,7 @@ class Block:
     reaches_new_places = False  # whether a block after a term's first adds variance where the fit has no element
     restores_variance = False  # whether another block adds what this one lacks at the fitted places
     has_cheap_density = True  # whether PyMC's density of the variable is the block's, and quick to compare with it
+    scale_name: str | None = None  # of a parameter that acts through the scale alone
     screening_order: Ints | None = None  # from coarse to fine, if the precision has a factor with no fill in that order
     has_eigenvalue_crossings = False  # whether the density has small steps as the basis changes
 
@@ -89,6 +90,10 @@ class Block:
     def precision(self, values: Values) -> Floats | float:
         """The precision at `entries`."""
         return 1.0
+
+    def precision_differs(self, values: Values, other: Values) -> bool:
+        """False only if it is sure that the precision is the same at both."""
+        return not all(np.array_equal(values[name], other[name]) for name in values if name != self.scale_name)
 
     def precision_change(self, below: Values, above: Values) -> Floats | float:
         """precision(above) − precision(below), for values close together."""
@@ -148,6 +153,8 @@ class Block:
 
 class FieldBlock(Block):
     """A block of a `FieldRV`. By default its scale is the field's `scale_name`, and it is sparse with no basis."""
+
+    scale_name: str
 
     def __init__(self, variable: Any, size: int) -> None:
         super().__init__(variable, size, parameters_of(variable))

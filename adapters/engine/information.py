@@ -36,17 +36,20 @@ def average_information(marginal: Marginal) -> Floats:
 def _changes(mode: Mode, below: ModelMatrices, above: ModelMatrices) -> tuple[list[Floats], Floats]:
     """dA·û for each term, with the offset's change, and dAᵀg − dQ·û."""
     here, system, latent = mode.matrices, mode.matrices.system, mode.point.latent
-    (sparse, dense), split = above.prior_change(below), system.sparse_size
-    directs, pull = [], -np.append(system.pattern.dot(sparse, latent[:split]), dense * latent[split:])
+    directs, pull = [], np.zeros(system.size)
+    if change := above.prior_change(below):
+        pull -= system.prior_dot(change, latent)
     for linear, at, expansion in zip(system.predictors, here.predictors, mode.point.expansions, strict=True):
         # A mean has twice the information of a variance that moves the predictor as far.
         direct = np.sqrt(2) * (linear.offset(above) - linear.offset(below))
         if (rescaling := linear.scale(above) - linear.scale(below)).any():
             direct += at.design @ (rescaling * latent)
             pull += rescaling * at.design.transposed_dot(expansion.gradient)
-        changes = [(system.places[block], *change) for block, *change in linear.dense_changes(here, below, above)]
+        dense = linear.dense_changes(here, below, above)
+        changes = [(system.places[block], columns, factor) for block, columns, factor in dense]
         if linear.sparse_differs(below, above):
-            changes.append((slice(split), linear.columns(above).matrix - linear.columns(below).matrix, 1.0))
+            columns = linear.columns(above).matrix - linear.columns(below).matrix
+            changes.append((slice(system.sparse_size), columns, 1.0))
         for place, columns, factor in changes:
             direct += columns @ (factor * at.scale[place] * latent[place])
             pull[place] += factor * at.scale[place] * (expansion.gradient @ columns)

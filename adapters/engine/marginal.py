@@ -93,12 +93,11 @@ class Sensitivity:
     def change(self, below: ModelMatrices, above: ModelMatrices) -> float:
         """L(above) − L(below), to first order. See equation (4.5)."""
         system, latent = below.system, self._latent
-        sparse, dense = above.prior_change(below)
-        total: Any = 0.5 * (above.log_det - below.log_det)
-        if sparse.any() or dense.any():
-            head, tail = np.split(latent, [system.sparse_size])
-            total -= (0.5 * latent + self.shift) @ np.append(system.pattern.dot(sparse, head), dense * tail)
-            total -= 0.5 * (sparse * system.pattern.multiplicity) @ self.covariance.sparse
+        total: Any = 0.5 * above.log_det_change(below)
+        if change := above.prior_change(below):
+            sparse, dense = change
+            total -= (0.5 * latent + self.shift) @ system.prior_dot(change, latent)
+            total -= 0.5 * system.pattern.inner(sparse, self.covariance.sparse)
             total -= 0.5 * dense @ self.covariance.dense.diagonal()
         return total + sum(term.change(below, above) for term in self._terms)
 
@@ -138,7 +137,8 @@ class _TermSensitivity:
     def change(self, below: ModelMatrices, above: ModelMatrices) -> float:
         index, system = self._index, below.system
         linear = system.predictors[index]
-        total: Any = float(self._by_scale @ (linear.scale(above) - linear.scale(below)))
+        rescaling = linear.scale(above) - linear.scale(below)
+        total: Any = float(self._by_scale @ rescaling) if rescaling.any() else 0.0
         if above.offsets[index] is not below.offsets[index]:
             total += float(self._by_eta @ (above.offsets[index] - below.offsets[index]))
         if not all(map(np.array_equal, below.parameters[index], above.parameters[index])):

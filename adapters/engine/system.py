@@ -105,6 +105,22 @@ class System:
     def dense_place(self, block: Block) -> slice:
         return slice(self.places[block].start - self.sparse_size, self.places[block].stop - self.sparse_size)
 
+    def laid_out(self, entries: Mapping[Block, Floats | float]) -> tuple[Floats, Floats]:
+        """Entries of some blocks' precisions as values on the pattern, and as the dense part's diagonal."""
+        sparse, dense = np.zeros(len(self.pattern)), np.zeros(self.size - self.sparse_size)
+        for block, values in entries.items():
+            if block.is_dense:
+                dense[self.dense_place(block)] = values
+            else:
+                sparse[self.prior_slots[block]] = values
+        return sparse, dense
+
+    def prior_dot(self, prior: tuple[Floats, Floats], latent: Floats) -> Floats:
+        """A matrix that is `laid_out` times a vector."""
+        split = self.sparse_size
+        dense = prior[1] * latent[split:]
+        return np.concatenate([self.pattern.dot(prior[0], latent[:split]), dense]) if split else dense
+
     def stack_sparse(self, parts: Mapping[Block, Matrix], rows: int) -> sp.csr_array:
         """The given blocks' sparse columns side by side, with zeros for the others."""
         columns = [sp.csr_array(parts.get(block, (rows, block.size))) for block in self.sparse_blocks]
@@ -313,25 +329,21 @@ class ModelMatrices:
     @cached_property
     def prior(self) -> tuple[Floats, Floats]:
         """The latent values' precision Q: values on the pattern, and the dense part's diagonal."""
-        return self._laid_out(lambda block: block.precision(self.values[block]))
+        return self.system.laid_out({block: block.precision(values) for block, values in self.values.items()})
 
-    def prior_change(self, below: "ModelMatrices") -> tuple[Floats, Floats]:
-        """The same for Q here less Q there."""
-        return self._laid_out(lambda block: block.precision_change(below.values[block], self.values[block]))
+    def _reshaped(self, other: "ModelMatrices") -> list[Block]:
+        return [block for block, values in self.values.items() if block.precision_differs(values, other.values[block])]
 
-    def _laid_out(self, entries: Callable[[Block], Floats | float]) -> tuple[Floats, Floats]:
-        system = self.system
-        sparse, dense = np.zeros(len(system.pattern)), np.empty(system.size - system.sparse_size)
-        for block in system.sparse_blocks:
-            sparse[system.prior_slots[block]] = entries(block)
-        for block in system.dense_blocks:
-            dense[system.dense_place(block)] = entries(block)
-        return sparse, dense
+    def prior_change(self, below: "ModelMatrices") -> tuple[Floats, Floats] | None:
+        """The same for Q here less Q there, or None if they are alike."""
+        changes = {b: b.precision_change(below.values[b], self.values[b]) for b in self._reshaped(below)}
+        return self.system.laid_out(changes) if any(map(np.any, changes.values())) else None
+
+    def log_det_change(self, below: "ModelMatrices") -> float:
+        return sum(b.log_det(self.values[b]) - b.log_det(below.values[b]) for b in self._integrated(self._reshaped(below)))
 
     def prior_dot(self, latent: Floats) -> Floats:
-        split = self.system.sparse_size
-        dense = self.prior[1] * latent[split:]
-        return np.concatenate([self.system.pattern.dot(self.prior[0], latent[:split]), dense]) if split else dense
+        return self.system.prior_dot(self.prior, latent)
 
     def checks(self) -> list[Check]:
         return [check for block, values in self.values.items() for check in block.checks(values)]
@@ -339,5 +351,7 @@ class ModelMatrices:
     @cached_property
     def log_det(self) -> float:
         """Of Q, over the latent values that are integrated out."""
-        integrated = (b for b in self.system.blocks if not (self.system.n_fixed and b.is_fixed_effect))
-        return sum(block.log_det(self.values[block]) for block in integrated)
+        return sum(block.log_det(self.values[block]) for block in self._integrated(self.system.blocks))
+
+    def _integrated(self, blocks: list[Block]) -> list[Block]:
+        return [block for block in blocks if not (self.system.n_fixed and block.is_fixed_effect)]

@@ -1,5 +1,6 @@
 """The contract between a likelihood and the engine."""
 
+from sglmm._core.parallel import over_rows
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -89,7 +90,9 @@ class Likelihood(ABC):
 
     def fill(self, reach: sp.csr_array) -> sp.csr_array:
         """Where ZᵀWZ can be non-zero, given where Z is."""
-        return sp.csr_array(reach.T @ reach)
+        # In runs of rows that stay in the processor's cache.
+        parts = over_rows(lambda rows: (part := reach[rows]).T @ part, reach.shape[0], least=16 * reach.shape[1])
+        return sp.csr_array(sum(parts[1:], parts[0]))
 
     def guess(self, offset: Floats) -> Floats | None:
         """A predictor that fits the data closely, from which Newton's method can start."""

@@ -9,22 +9,29 @@ from sglmm._core.arrays import Floats
 from sglmm.adapters.likelihoods.pointwise import Diagonal, Gaussian, Pointwise
 from sglmm.catalogue.families.tweedie_series import log_series
 
+_KEPT = 6  # series: one, and its neighbours in the differences
+
 
 class Tweedie(Pointwise):
     """η is the log of the mean. The parameters are the dispersion and the power."""
 
     can_saturate = True
-    _last: tuple[bytes, Floats] | None = None
+
+    @cached_property
+    def _constants(self) -> dict[bytes, Floats]:
+        return {}
 
     def _constant(self, dispersion: Floats, power: Floats) -> Floats:
         """The series does not depend on η, so one sum serves a whole search for the mode."""
-        key, last = dispersion.tobytes() + power.tobytes(), self._last
-        if last is None or last[0] != key:
+        key, known = dispersion.tobytes() + power.tobytes(), self._constants
+        if key not in known:
             alpha, log_y = (2 - power) / (power - 1), np.log(np.where(self.y > 0, self.y, 1))
             log_z = alpha * (log_y - np.log(power - 1)) - (1 + alpha) * np.log(dispersion) - np.log(2 - power)
-            series = log_series(*np.broadcast_arrays(np.where(self.y > 0, log_z, -np.inf), alpha))[0]
-            self._last = last = key, series - log_y
-        return last[1]
+            series = log_series(*np.broadcast_arrays(np.where(self.y > 0, log_z, -np.inf), alpha), with_slopes=False)
+            if len(known) == _KEPT:
+                del known[next(iter(known))]
+            known[key] = series[0] - log_y
+        return known[key]
 
     def at(self, eta: Floats, *parameters: Floats) -> Diagonal:
         dispersion, power = parameters

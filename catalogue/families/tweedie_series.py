@@ -44,12 +44,10 @@ class _Window:
     def total(self, terms: Floats) -> Floats:
         return np.add.reduceat(terms, self._starts)
 
-    def log_sum(self, logs: Floats) -> tuple[Floats, Floats]:
-        """The log of each row's series, and each term's share of its row."""
+    def log_sum(self, logs: Floats) -> Floats:
+        """The log of each row's series."""
         largest = np.maximum(np.maximum.reduceat(logs, self._starts), -1e300)
-        terms = np.exp(logs - self.spread(largest))
-        total = self.total(terms)
-        return largest + np.log(total * self._stride), terms / self.spread(total)
+        return largest + np.log(self.total(np.exp(logs - self.spread(largest))) * self._stride)
 
 
 def _pieces(is_wanted: Floats) -> Iterator[Ints]:
@@ -57,28 +55,26 @@ def _pieces(is_wanted: Floats) -> Iterator[Ints]:
     return (rows[start : start + _ROWS] for start in range(0, len(rows), _ROWS))
 
 
-def log_series(log_z: Floats, alpha: Floats) -> Floats:
-    """log W and its derivatives in the two arguments, as three rows. They are zero where z is."""
+def log_series(log_z: Floats, alpha: Floats, with_slopes: bool = True) -> Floats:
+    """log W, and perhaps its derivatives in the two arguments, as rows. They are zero where z is."""
     peak = np.exp((log_z - alpha * np.log(alpha)) / (1 + alpha))
-    results = np.tile(np.where(log_z == -np.inf, 0.0, np.nan), (3, 1))
+    results = np.tile(np.where(log_z == -np.inf, 0.0, np.nan), (3 if with_slopes else 1, 1))
     for rows in _pieces((log_z > -np.inf) & (peak < _LARGEST_PEAK)):
         sharpness = 1 + alpha[rows]
         window = _Window(peak[rows], sharpness, _STRIDE * np.sqrt(peak[rows] / sharpness))
         j = window.j
-        if not np.ptp(sharpness) and j.max() < len(j):
-            # The rows then share most of their gamma functions.
-            index, table = j.astype(np.int64) - 1, np.arange(1, j.max() + 1)
-            divisors, slopes = (column[index] for column in _log_divisors(table, alpha[rows[0]]))
-        else:
-            divisors, slopes = _log_divisors(j, window.spread(alpha[rows]))
-        logs, shares = window.log_sum(j * window.spread(log_z[rows]) - divisors)
-        results[:, rows] = logs, window.total(shares * j), -window.total(shares * slopes)
+        # With one α, the rows share most of their gamma functions.
+        is_shared = not np.ptp(sharpness) and j.max() < len(j)
+        index = j.astype(np.int64) - 1 if is_shared else slice(None)
+        each, shape = (np.arange(1, j.max() + 1), alpha[rows[0]]) if is_shared else (j, window.spread(alpha[rows]))
+        divisors = (gammaln(each + 1) + gammaln(each * shape))[index]
+        logs = j * window.spread(log_z[rows]) - divisors
+        results[0, rows] = window.log_sum(logs)
+        if with_slopes:
+            shares = np.exp(logs - window.spread(results[0, rows]))
+            shares /= window.spread(window.total(shares))
+            results[1:, rows] = window.total(shares * j), -window.total(shares * (each * psi(each * shape))[index])
     return results
-
-
-def _log_divisors(j: Floats, alpha: Floats) -> tuple[Floats, Floats]:
-    """log(j!·Γ(jα)), and its derivative in α."""
-    return gammaln(j + 1) + gammaln(j * alpha), j * psi(j * alpha)
 
 
 def log_tails(y: Floats, mean: Floats, dispersion: Floats, power: Floats) -> tuple[Floats, Floats]:
@@ -97,6 +93,6 @@ def log_tails(y: Floats, mean: Floats, dispersion: Floats, power: Floats) -> tup
         chances[~below] = gammaincc(shapes[~below], points[~below])
         counts = j * window.spread(np.log(rate[rows])) - window.spread(rate[rows]) - gammaln(j + 1)
         atom = np.where(is_below[rows], -rate[rows], -np.inf)
-        summed[rows] = np.minimum(np.logaddexp(window.log_sum(counts + np.log(chances))[0], atom), 0)
+        summed[rows] = np.minimum(np.logaddexp(window.log_sum(counts + np.log(chances)), atom), 0)
     rest = np.log(-np.expm1(summed))
     return np.where(is_below, summed, rest), np.where(is_below, rest, summed)

@@ -22,6 +22,7 @@ from sglmm._core.arrays import Floats
 from sglmm._core.hermite import HermiteTable, Pair
 
 _TINY = 1e-200
+_UNDERFLOW = 746.0  # exp(−z) is zero from here, where a polynomial is still finite
 _TABLE_FROM = 2000  # entries; below this the Bessel functions are quicker than the table
 _TABLE_LIMITS = (-30.0, 7.0)  # of log z
 _QUICK_STEP = 1 / 28
@@ -45,11 +46,34 @@ def _raise_order(nu: float, z: Any, value: Any, slope: Any) -> tuple[Any, Any]:
     return value, slope
 
 
+@lru_cache(maxsize=8)
+def _polynomials(nu: float) -> list[Floats]:
+    """At a half-integer ν, M and S are these polynomials times exp(−z). The highest power comes first."""
+    z = polynomial.Polynomial([0.0, 1.0])
+    return [each.coef[::-1] for each in _raise_order(nu, z, z**0, z)]
+
+
+def _elementary(z: Floats, nu: float) -> Pair:
+    z = np.minimum(z, _UNDERFLOW)
+    decay = np.exp(-z)
+
+    def times_decay(coefficients: Floats) -> Floats:
+        total = np.full(z.shape, coefficients[0])
+        for coefficient in coefficients[1:]:
+            total *= z
+            if coefficient:
+                total += coefficient
+        total *= decay
+        return total
+
+    value, slope = map(times_decay, _polynomials(nu))
+    return value, slope
+
+
 def _direct(z: Floats, nu: float) -> tuple[Floats, Floats]:
     order = _base_order(nu)
     if order == 0.5:
-        value = np.exp(-z)
-        return _raise_order(nu, z, value, z * value)
+        return _elementary(z, nu)
     apart = np.maximum(z, _TINY)
     if order == 1:
         value, slope = apart * special.k1(apart), apart * apart * special.k0(apart)

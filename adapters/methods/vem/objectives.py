@@ -36,6 +36,8 @@ class Bound(Objective):
     It iterates equation (9.6).
     """
 
+    has_information = False
+
     def evaluate(self, x: Floats, near: Mode | None) -> Evaluation:
         assert near is not None
         (theta, lagrange), terms = self.split(x), binomials(self)
@@ -59,6 +61,8 @@ class Frozen(Objective):
     The M-step of Hardouin (2019) also lets the curvature respond to the coefficients, though not to the field.
     Run to convergence, that drives the two apart without end, so here it responds to neither.
     """
+
+    has_information = False
 
     def __init__(self, like: Objective, mode: Mode) -> None:
         super().__init__(like.system, like.lagrange_root, like.centre)

@@ -101,6 +101,10 @@ class Pattern:
         lower = np.bincount(self.rows, values * vector[self.cols], self.size)
         return lower + np.bincount(self.cols, values * vector[self.rows], self.size) - values[self.diagonal] * vector
 
+    def inner(self, values: Floats, others: Floats) -> float:
+        """The trace of two matrices' product."""
+        return float(2 * (values @ others) - values[self.diagonal] @ others[self.diagonal])
+
     def scaled(self, values: Floats, scale: Floats) -> Floats:
         """The values of diag(scale) · matrix · diag(scale)."""
         if self._is_compiled:

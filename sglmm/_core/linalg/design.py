@@ -1,5 +1,6 @@
 """Matrices over the latent values, which are laid out as a sparse part and then a dense part."""
 
+from sglmm._core.linalg.batches import MANY
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
@@ -97,7 +98,7 @@ class Covariance(Symmetric):
 
     def inner(self, other: Symmetric) -> float:
         """tr(self · other)."""
-        sparse = (self.sparse * self.pattern.multiplicity) @ other.sparse
+        sparse = self.pattern.inner(self.sparse, other.sparse)
         if other.less is not None:
             sparse -= np.vdot(other.less, self.sparse_dot(other.less))
         return float(sparse + 2 * np.vdot(self.cross, other.cross) + np.vdot(self.dense, other.dense))
@@ -182,6 +183,10 @@ class SparseColumns:
         return sp.csr_array(entries, shape=(self.matrix.shape[0], len(self.pattern)))
 
 
+def _has_few_columns(array: Floats) -> bool:
+    return array.ndim == 2 and 0 < array.shape[1] < MANY
+
+
 @dataclass(frozen=True)
 class Design:
     """A = [Z, D]: from the latent values to a predictor."""
@@ -207,6 +212,8 @@ class Design:
         split = self.sparse.shape[1]
         if self._is_compiled and weights.shape == (split + self.dense.shape[1],):
             return compiled_loops().dot(self.columns.arrays, self.dense, np.ascontiguousarray(weights, float))
+        if self._is_compiled and _has_few_columns(weights):
+            return np.column_stack([self @ column for column in weights.T])
         return self.sparse @ weights[:split] + self.dense @ weights[split:] if split else self.dense @ weights
 
     def transposed_dot(self, vector: Floats) -> Floats:
@@ -215,6 +222,8 @@ class Design:
         if self._is_compiled and vector.shape == (len(self.dense),):
             size, vector = self.sparse.shape[1], np.ascontiguousarray(vector, float)
             return compiled_loops().transposed_dot(self.columns.arrays, size, self.dense, vector)
+        if self._is_compiled and _has_few_columns(vector):
+            return np.column_stack([self.transposed_dot(column) for column in vector.T])
         dense = self.dense.T @ vector
         return np.concatenate([self.columns.transposed @ vector, dense]) if self.sparse.shape[1] else dense
 
