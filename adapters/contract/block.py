@@ -95,8 +95,8 @@ class Block:
         """False only if it is sure that the precision is the same at both."""
         return not all(np.array_equal(values[name], other[name]) for name in values if name != self.scale_name)
 
-    def precision_change(self, below: Values, above: Values) -> Floats | float:
-        """precision(above) − precision(below), for values close together."""
+    def precision_change(self, values: Values, below: Values, above: Values) -> Floats | float:
+        """precision(above) − precision(below), for values close to either side of `values`."""
         return self.precision(above) - self.precision(below)
 
     @cached_property
@@ -111,6 +111,9 @@ class Block:
     def log_det(self, values: Values) -> float:
         """The log-determinant of the precision, within the zero sums."""
         return 0.0
+
+    def log_det_change(self, values: Values, below: Values, above: Values) -> float:
+        return self.log_det(above) - self.log_det(below)
 
     def projector(self, values: Values) -> Projector:
         return LevelProjector(self.size)

@@ -4,8 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from sglmm._core.arrays import Floats
 from sglmm._core.checks import Check, verdict
 from sglmm._core.errors import listing
+from sglmm._core.parallel import over_rows
 from sglmm.adapters.engine.optimum import Optimum
 
 _CONVERGED = 0.1  # standard errors, which changes no conclusion
@@ -71,6 +73,10 @@ def curvature_checks(optimum: Optimum, closed_sides: Mapping[int, tuple[bool, ..
     ]
 
 
+def _largest_effects(columns: Floats, vectors: Floats) -> Floats:
+    return np.max(over_rows(lambda rows: np.abs(vectors.T @ columns[rows].T).max(axis=1), *columns.shape), axis=0)
+
+
 def coefficient_check(optimum: Optimum) -> list[Check]:
     """Finds coefficients that have run off to infinity, as under separation or in a level with no events."""
     system, mode = optimum.system, optimum.evaluation.marginal.mode
@@ -80,7 +86,7 @@ def coefficient_check(optimum: Optimum) -> list[Check]:
         return []
     # The information along each direction of the coefficients, per squared unit of its largest effect on a row.
     information, vectors = np.linalg.eigh(mode.curvature.matrix.dense[-count:, -count:])
-    effects = [np.abs(mode.matrices.predictors[j].design.dense[:, -count:] @ vectors).max(axis=0) for j in loaded]
+    effects = [_largest_effects(mode.matrices.predictors[j].design.dense[:, -count:], vectors) for j in loaded]
     loose = vectors[:, information < _VANISHED * np.max(effects, axis=0) ** 2]
     rows = system.coefficient_rows(mode.matrices)[:, -count:]
     parts = np.linalg.norm(rows @ loose, axis=1) / np.linalg.norm(rows, axis=1)

@@ -37,7 +37,7 @@ def _changes(mode: Mode, below: ModelMatrices, above: ModelMatrices) -> tuple[li
     """dA·û for each term, with the offset's change, and dAᵀg − dQ·û."""
     here, system, latent = mode.matrices, mode.matrices.system, mode.point.latent
     directs, pull = [], np.zeros(system.size)
-    if change := above.prior_change(below):
+    if change := here.prior_change(below, above):
         pull -= system.prior_dot(change, latent)
     for linear, at, expansion in zip(system.predictors, here.predictors, mode.point.expansions, strict=True):
         # A mean has twice the information of a variance that moves the predictor as far.

@@ -80,7 +80,7 @@ class Sensitivity:
     """
 
     def __init__(self, mode: Mode, n_fixed: int) -> None:
-        self._latent = mode.point.latent
+        self._matrices, self._latent = mode.matrices, mode.point.latent
         self.covariance = mode.precision.covariance(n_fixed)
         self._terms = [_TermSensitivity(mode, index, self.covariance) for index in range(len(mode.point.etas))]
         # With no Lagrange multiplier, this is also the first-order gap between the latent values' mean and their mode.
@@ -93,8 +93,8 @@ class Sensitivity:
     def change(self, below: ModelMatrices, above: ModelMatrices) -> float:
         """L(above) − L(below), to first order. See equation (4.5)."""
         system, latent = below.system, self._latent
-        total: Any = 0.5 * above.log_det_change(below)
-        if change := above.prior_change(below):
+        total: Any = 0.5 * self._matrices.log_det_change(below, above)
+        if change := self._matrices.prior_change(below, above):
             sparse, dense = change
             total -= (0.5 * latent + self.shift) @ system.prior_dot(change, latent)
             total -= 0.5 * system.pattern.inner(sparse, self.covariance.sparse)
@@ -132,7 +132,7 @@ class _TermSensitivity:
 
     @cached_property
     def _weighted_covariances(self) -> Floats:
-        return self._expansion.dot(self._predictor.design.with_dense_weights(self._scaled))
+        return self._expansion.weighted_covariances(self._predictor.design, self._scaled, self._eta_covariance)
 
     def change(self, below: ModelMatrices, above: ModelMatrices) -> float:
         index, system = self._index, below.system

@@ -1,6 +1,6 @@
 """A model's blocks laid out as one vector of latent values, and its matrices at any θ."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
@@ -44,16 +44,22 @@ class System:
         # How near to the mode to go while steps come cheaply. The Hessian's differences magnify what is left.
         self.polish = 1e-18 if sum(term.predictor.size for term in lgm.terms) < 20_000 else np.inf
 
-        prior = [np.array(block.entries()) + self.places[block].start for block in self.sparse_blocks]
         self.likelihoods = [term.likelihood.suited(self.sparse_size) for term in lgm.terms]
-        filled = [
-            np.array(likelihood.fill(predictor.reach()).tocoo().coords)
-            for likelihood, predictor in zip(self.likelihoods, self.predictors, strict=True)
-        ]
-        self.pattern = Pattern(self.sparse_size, *np.hstack([np.empty((2, 0), int), *prior, *filled]))
+        self.pattern, self.prior_slots = self._pattern_and_slots()
         if (order := self._screening_order()) is not None:
             self.pattern = self.pattern.screened(order)
-        self.prior_slots = {b: self.pattern.locate(*at) for b, at in zip(self.sparse_blocks, prior, strict=True)}
+
+    def _pattern_and_slots(self) -> tuple[Pattern, Mapping[Block, Ints | slice]]:
+        """That of the curvature's sparse part, and where each block's `entries` lie on it."""
+        pairs = zip(self.likelihoods, self.predictors, strict=True)
+        filled = [np.array(likelihood.fill(predictor.reach()).tocoo().coords) for likelihood, predictor in pairs]
+        if len(self.sparse_blocks) == 1:
+            (block,) = self.sparse_blocks
+            if block.entries()[0] is block.pattern.rows and all(block.pattern.covers(*each) for each in filled):
+                return block.pattern, {block: slice(None)}
+        prior = {block: np.array(block.entries()) + self.places[block].start for block in self.sparse_blocks}
+        pattern = Pattern(self.sparse_size, *np.hstack([np.empty((2, 0), int), *prior.values(), *filled]))
+        return pattern, {block: pattern.locate(*at) for block, at in prior.items()}
 
     def _screening_order(self) -> Ints | None:
         """That of a large field, then of the other sparse latent values, if each of those meets one site at most."""
@@ -66,7 +72,7 @@ class System:
             np.bincount(pattern.rows, minlength=pattern.size) + np.bincount(pattern.cols, minlength=pattern.size) - 2
         )
         is_plain = links[others].max(initial=0) <= 1 and len(pattern) <= len(field.entries()[0]) + 2 * len(others)
-        if not is_plain or any(likelihood.ties_rows for likelihood in self.likelihoods):
+        if not is_plain or not all(likelihood.keeps_screening for likelihood in self.likelihoods):
             return None
         return np.concatenate([place.start + field.screening_order, others])
 
@@ -331,16 +337,18 @@ class ModelMatrices:
         """The latent values' precision Q: values on the pattern, and the dense part's diagonal."""
         return self.system.laid_out({block: block.precision(values) for block, values in self.values.items()})
 
-    def _reshaped(self, other: "ModelMatrices") -> list[Block]:
-        return [block for block, values in self.values.items() if block.precision_differs(values, other.values[block])]
+    def _reshaped(self, below: "ModelMatrices", above: "ModelMatrices") -> dict[Block, tuple[Values, Values, Values]]:
+        triples = ((block, values, below.values[block], above.values[block]) for block, values in self.values.items())
+        return {block: (here, low, high) for block, here, low, high in triples if block.precision_differs(low, high)}
 
-    def prior_change(self, below: "ModelMatrices") -> tuple[Floats, Floats] | None:
-        """The same for Q here less Q there, or None if they are alike."""
-        changes = {b: b.precision_change(below.values[b], self.values[b]) for b in self._reshaped(below)}
+    def prior_change(self, below: "ModelMatrices", above: "ModelMatrices") -> tuple[Floats, Floats] | None:
+        """The same for Q above less Q below, a short step to either side of here. None if they are alike."""
+        changes = {block: block.precision_change(*values) for block, values in self._reshaped(below, above).items()}
         return self.system.laid_out(changes) if any(map(np.any, changes.values())) else None
 
-    def log_det_change(self, below: "ModelMatrices") -> float:
-        return sum(b.log_det(self.values[b]) - b.log_det(below.values[b]) for b in self._integrated(self._reshaped(below)))
+    def log_det_change(self, below: "ModelMatrices", above: "ModelMatrices") -> float:
+        reshaped = self._reshaped(below, above)
+        return sum(block.log_det_change(*reshaped[block]) for block in self._integrated(reshaped))
 
     def prior_dot(self, latent: Floats) -> Floats:
         return self.system.prior_dot(self.prior, latent)
@@ -353,5 +361,5 @@ class ModelMatrices:
         """Of Q, over the latent values that are integrated out."""
         return sum(block.log_det(self.values[block]) for block in self._integrated(self.system.blocks))
 
-    def _integrated(self, blocks: list[Block]) -> list[Block]:
+    def _integrated(self, blocks: Iterable[Block]) -> list[Block]:
         return [block for block in blocks if not (self.system.n_fixed and block.is_fixed_effect)]

@@ -34,7 +34,7 @@ def surroundings_of(
         rows,
         observations=sum(term.likelihood.observations or term.predictor.size for term in terms),
         keeps_sparsity=all(term.likelihood.keeps_sparsity for term in terms),
-        is_alone=not any(term.likelihood.ties_rows for term in terms)
+        is_alone=all(term.likelihood.keeps_screening for term in terms)
         and min(others, default=np.inf) >= shape_of(field)[0],
         plane=declared.sites.plane if declared and declared.sites else None,
     )

@@ -1,6 +1,5 @@
 """The contract between a likelihood and the engine."""
 
-from sglmm._core.parallel import over_rows
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -9,6 +8,7 @@ import scipy.sparse as sp
 
 from sglmm._core.arrays import Floats, Ints, Mask
 from sglmm._core.linalg.design import Covariance, Design, Symmetric
+from sglmm._core.parallel import over_rows
 
 
 class Expansion(ABC):
@@ -41,6 +41,10 @@ class Expansion(ABC):
     def eta_covariance(self, design: Design, covariance: Covariance) -> Any:
         """The parts of η's covariance AΣAᵀ that `trace` and `log_det_gradient` need."""
 
+    def weighted_covariances(self, design: Design, covariance: Covariance, eta_covariance: Any) -> Floats:
+        """The dense latent values' columns of WAΣ."""
+        return self.dot(design.with_dense_weights(covariance))
+
     @abstractmethod
     def trace(self, eta_covariance: Any) -> float:
         """tr(W · AΣAᵀ)."""
@@ -64,6 +68,11 @@ class Likelihood(ABC):
     def keeps_sparsity(self) -> bool:
         """Whether a large sparse field stays cheap under it."""
         return True
+
+    @property
+    def keeps_screening(self) -> bool:
+        """Whether the sparse part of its curvature is diagonal, as a factor with no fill needs."""
+        return not self.ties_rows
 
     @abstractmethod
     def expand(self, eta: Floats, parameters: list[Floats]) -> Expansion: ...

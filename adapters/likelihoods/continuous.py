@@ -27,10 +27,10 @@ class Tweedie(Pointwise):
         if key not in known:
             alpha, log_y = (2 - power) / (power - 1), np.log(np.where(self.y > 0, self.y, 1))
             log_z = alpha * (log_y - np.log(power - 1)) - (1 + alpha) * np.log(dispersion) - np.log(2 - power)
-            series = log_series(*np.broadcast_arrays(np.where(self.y > 0, log_z, -np.inf), alpha), with_slopes=False)
+            log_z, alpha = np.broadcast_arrays(np.where(self.y > 0, log_z, -np.inf), alpha)
             if len(known) == _KEPT:
                 del known[next(iter(known))]
-            known[key] = series[0] - log_y
+            known[key] = log_series(log_z, alpha, with_slopes=False)[0] - log_y
         return known[key]
 
     def at(self, eta: Floats, *parameters: Floats) -> Diagonal:

@@ -5,6 +5,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -54,6 +55,10 @@ class Partial(Likelihood):
     @property
     def keeps_sparsity(self) -> bool:
         return self._width <= _WIDEST
+
+    @property
+    def keeps_screening(self) -> bool:
+        return self.keeps_sparsity
 
     def suited(self, sparse_size: int) -> Likelihood:
         is_dense = sparse_size <= 2 * self._width or len(self.died) * sparse_size**2 <= _CHEAP
@@ -116,6 +121,15 @@ class SketchedPartial(Partial):
         return Likelihood.fill(self, reach)
 
 
+class Spread(NamedTuple):
+    """The variances of the predictors and of the risk sets' averages, the diagonal of AΣAᵀPᵀP, and perhaps WAΣ."""
+
+    variance: Floats
+    of_average: Floats
+    mixed: Floats
+    weighted: Floats | None = None
+
+
 @dataclass
 class AtRisk(Expansion):
     """W = diag(expected) − PᵀP, where row e of P holds each row's share of the hazard in risk set e.
@@ -163,20 +177,24 @@ class AtRisk(Expansion):
         averages = self._averaged_design(design)
         return design.gram(self.expected) + Symmetric.of(design.columns.pattern, -(averages.T @ averages))
 
-    def eta_covariance(self, design: Design, covariance: Covariance) -> tuple[Floats, Floats, Floats]:
-        """The variances of the predictors and of the risk sets' averages, and the diagonal of AΣAᵀPᵀP."""
-        averages = self._averaged_design(design)
-        crossed = averages @ covariance.to_dense()
-        mixed = self.hazard * row_dots(
-            design.to_dense(), self.sets.transposed_totals(scale_rows(crossed, self.factors))
-        )
-        return design.variances(covariance), row_dots(averages, crossed), mixed
+    def eta_covariance(self, design: Design, covariance: Covariance) -> Spread:
+        columns = design.to_dense()
+        with_latent = design @ covariance.to_dense()
+        crossed = self.averaged(with_latent)
+        shared = self.shared_out(crossed)
+        weighted = (scale_rows(with_latent, self.expected) - shared)[:, design.sparse.shape[1] :]
+        of_average = row_dots(self._averaged_design(design), crossed)
+        return Spread(row_dots(columns, with_latent), of_average, row_dots(columns, shared), weighted)
 
-    def trace(self, eta_covariance: tuple[Floats, Floats, Floats]) -> float:
-        return float(self.expected @ eta_covariance[0] - eta_covariance[1].sum())
+    def weighted_covariances(self, design: Design, covariance: Covariance, eta_covariance: Spread) -> Floats:
+        known = eta_covariance.weighted
+        return super().weighted_covariances(design, covariance, eta_covariance) if known is None else known
 
-    def log_det_gradient(self, eta_covariance: tuple[Floats, Floats, Floats]) -> Floats:
-        variance, of_average, mixed = eta_covariance
+    def trace(self, eta_covariance: Spread) -> float:
+        return float(self.expected @ eta_covariance.variance - eta_covariance.of_average.sum())
+
+    def log_det_gradient(self, eta_covariance: Spread) -> Floats:
+        variance, of_average, mixed, _ = eta_covariance
         by_set = 2 * of_average / self.root - self.averaged(variance)
         return mixed - 0.5 * (self.expected * variance + self.shared_out(by_set))
 
@@ -198,8 +216,9 @@ class Sketched(AtRisk):
     def gram(self, design: Design) -> Symmetric:
         return design.gram(self.expected).downdated(design.transposed_dot(self.columns()))
 
-    def eta_covariance(self, design: Design, covariance: Covariance) -> tuple[Floats, Floats, Floats]:
-        """The same three, by equation (6.8)."""
+    def eta_covariance(self, design: Design, covariance: Covariance) -> Spread:
+        """By equation (6.8)."""
         columns = self.columns()
         crossed = design @ covariance.dot(design.transposed_dot(columns))
-        return design.variances(covariance), row_dots(self.sketch, self.averaged(crossed)), row_dots(columns, crossed)
+        of_average = row_dots(self.sketch, self.averaged(crossed))
+        return Spread(design.variances(covariance), of_average, row_dots(columns, crossed))

@@ -31,7 +31,7 @@ _KEPT = 256  # nodes whose latent variables are worked out
 _COPIES, _BANDWIDTH = 16, 0.25  # of the kernel that smooths the points, against its normal's spread
 
 
-def _systematic(weights: Floats, count: int) -> Ints:
+def systematic(weights: Floats, count: int) -> Ints:
     return np.minimum(np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count), len(weights) - 1)
 
 
@@ -165,7 +165,7 @@ class Adaptive(Integral):
     def _work_out_a_sample(self) -> None:
         """Keeps the Gaussians of an even sample of the points, and moves the weights to them."""
         self._point_weights, order = self.weights, np.lexsort((self._thetas[:, 0], self._own))
-        places, counts = np.unique(_systematic(self.weights[order], _KEPT), return_counts=True)
+        places, counts = np.unique(systematic(self.weights[order], _KEPT), return_counts=True)
         self.weights, nodes = np.zeros(len(order)), order[places]
         self.weights[nodes] = counts / _KEPT
         evaluations = self._evaluations(self._thetas[nodes], "Keeping the nodes")

@@ -15,7 +15,7 @@ from sglmm._core.arrays import Floats, Ints
 from sglmm._core.errors import NumericalError
 from sglmm.adapters.engine.correction.leftover import Leftover
 from sglmm.adapters.engine.optimum import Optimum
-from sglmm.adapters.methods.quadrature.adaptive import Normals
+from sglmm.adapters.methods.quadrature.adaptive import Normals, systematic
 from sglmm.adapters.methods.quadrature.emulator import Emulator
 from sglmm.adapters.methods.quadrature.integral import Integral
 
@@ -32,6 +32,8 @@ _STAGES = (1024, 1024, 2048)  # of points on the emulator, each from a mixture f
 _LAST_STAGE = 8192  # which puts a distribution function within 0.01
 _MOST_LAST_STAGES = 5  # in ten dimensions with several shelves, only a tenth of the points count
 _AXIS_STEP = 3.0  # standard errors
+_RUNG = 0.25  # of a log range's interquartile width. Rounding to it adds under 1% to its variance among the nodes.
+_FITTED_PER_DIMENSION = 256  # points, resampled, to which a proposal is fitted
 _WIDEST = 1.5  # sd on a log or logit scale; a first step beyond it could leave every scale that the data know
 _TOO_DEEP = 40.0  # below the top, in log density: a wall's true height would only distort the emulator
 
@@ -43,9 +45,12 @@ class Emulated(Integral):
         super().__init__(optimum, leftover)
         self._hyper, self._rng, size = optimum.hyper, np.random.default_rng(0), optimum.hyper.size
         self._seen: list[tuple[Floats, float, Floats]] = []
+        moving = [j for j in range(size) if self._system.moved_bases(optimum.theta, j)]
         sds = np.sqrt(optimum.inverse.diagonal())
         shrink = np.where(self._hyper.is_bounded, np.minimum(1, _WIDEST / sds), 1)
         self._covariance, top = optimum.inverse * np.outer(shrink, shrink), optimum.evaluation.x
+        self._has_rungs = len(moving) == 1
+        self._leading = moving[0] if self._has_rungs else int(self._covariance.diagonal().argmax())
         self._proposal = Normals(np.ones(1), top[None], 1.3 * np.linalg.cholesky(self._covariance)[None])
         axes = _AXIS_STEP * self._covariance / (sds * shrink)[:, None]
         self._evaluate(np.vstack([top, top + axes, top - axes, self._proposal.draw(4 * size, 0)]), kept=0)
@@ -68,7 +73,10 @@ class Emulated(Integral):
         """The log density at each, or NaN. The Gaussians of the first `kept` replace those held so far."""
         self._components, self._moments, self._nodes = {}, {}, thetas[:kept]
         values = np.full(len(thetas), np.nan)
-        for node, evaluation in enumerate(self._evaluations(thetas, "Emulating the posterior")):
+        order = np.argsort(thetas[:, self._leading], kind="stable")
+        for node, evaluation in zip(
+            order.tolist(), self._evaluations(thetas[order], "Emulating the posterior"), strict=True
+        ):
             try:
                 if isinstance(evaluation, NumericalError):
                     raise evaluation
@@ -111,7 +119,9 @@ class Emulated(Integral):
                 break
             # The largest weights are cut for the fit alone, so that one lucky point does not take a normal.
             cut = np.minimum(weights, np.sort(weights)[-int(np.sqrt(len(weights))) // 2])
-            self._proposal = Normals.fitted(points, cut / cut.sum())
+            resampled = systematic(cut / cut.sum(), _FITTED_PER_DIMENSION * self._hyper.size)
+            chosen, copies = np.unique(resampled, return_counts=True)
+            self._proposal = Normals.fitted(points[chosen], copies / len(resampled))
         self.log_evidence = float(logsumexp(self._log_weights))
 
     def _log_density(self, thetas: Floats, emulator: Emulator) -> Floats:
@@ -137,16 +147,32 @@ class Emulated(Integral):
         ]
         chosen = np.concatenate([self._sample(law, count) for law, count in zip(laws, counts, strict=True)])
         scouts = [order[np.searchsorted(np.cumsum(laws[1][order]), _TAILS)] for order in np.argsort(self._points.T)]
-        values = self._evaluate(self._points[np.concatenate([chosen, *scouts])], kept=counts[0])[: len(chosen)]
+        thetas = self._on_rungs(self._points[np.concatenate([chosen, *scouts])])
+        errors = (self._evaluate(thetas, kept=counts[0]) - self._log_density(thetas, self._emulator))[: len(chosen)]
         emulated = laws[0][chosen] / (counts[0] * laws[0][chosen] + counts[1] * laws[1][chosen])
         emulated /= emulated.sum()
-        self.failed_weight = float(emulated[np.isnan(values)].sum())
-        true = softmax(np.log(emulated) + np.nan_to_num(values - self._log_densities[chosen], nan=-np.inf))
+        self.failed_weight = float(emulated[np.isnan(errors)].sum())
+        true = softmax(np.log(emulated) + np.nan_to_num(errors, nan=-np.inf))
         return float(np.abs(true - emulated).sum() / 2)
 
+    def _on_rungs(self, thetas: Floats) -> Floats:
+        """Slid a little along the posterior's ridge, so that the points on a rung share a basis and its slope."""
+        if not self._has_rungs:
+            return thetas
+        weights, own = softmax(self._log_weights), thetas[:, self._leading]
+        centred = self._points - weights @ self._points
+        with_own = (weights * centred[:, self._leading]) @ centred
+        quartiles = np.quantile(centred[:, self._leading], [0.25, 0.75], weights=weights, method="inverted_cdf")
+        if not (spacing := _RUNG * np.ptp(quartiles)) > 0:
+            return thetas
+        rungs = spacing * np.round(own / spacing)
+        moved = thetas + np.outer(rungs - own, with_own / with_own[self._leading])
+        moved[:, self._leading] = rungs
+        return np.where(np.isfinite(self._log_density(moved, self._emulator))[:, None], moved, thetas)
+
     def _sample(self, weights: Floats, count: int) -> Ints:
-        """Systematic, along the widest element of θ, so that successive evaluations are near each other."""
-        order = np.argsort(self._points[:, self._covariance.diagonal().argmax()])
+        """Systematic, along the element of θ that orders the evaluations."""
+        order = np.argsort(self._points[:, self._leading])
         places = np.searchsorted(np.cumsum(weights[order]), (np.arange(count) + self._rng.random()) / count)
         return order[np.minimum(places, len(order) - 1)]
 

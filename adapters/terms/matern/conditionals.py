@@ -1,6 +1,6 @@
 """The law of each site given its neighbours, and the sparse precision that those laws make."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property, lru_cache, partial
 
 import numpy as np
@@ -11,12 +11,13 @@ from sglmm._core.errors import NumericalError
 from sglmm._core.linalg import Pattern
 from sglmm._core.parallel import over_rows
 from sglmm.adapters.terms.matern.ordering import Ordering
+from sglmm.adapters.terms.matern.sharing import shared
 from sglmm.catalogue.fields.kernel import Kernel
 
 # The share of its variance that each site has to itself. A smooth field is singular in floating point, and with less
 # than this its precision would drown the data's. The `neighbours` check measures what it does to the estimates.
 FLOOR = 1e-8
-_KEPT = 8  # kernels: one and its two neighbours in a difference, for each of a few fields
+_KEPT = 4  # kernels, for a few fields
 _ABSENT = (0.0, 1.0)  # the correlations in slots 0 and 1, which make a missing neighbour independent of the others
 
 
@@ -24,8 +25,8 @@ def regressions(correlations: Floats, slots: Ints, width: int) -> Floats:
     """See `neighbour_loops.regress`."""
     from sglmm.adapters.terms.matern.neighbour_loops import regress
 
-    roots = np.empty((len(slots), width))
-    over_rows(lambda rows: regress(correlations, slots[rows], roots[rows]), len(slots), width)
+    roots = np.empty((len(correlations), len(slots), width))
+    over_rows(lambda rows: regress(correlations, slots[rows], rows.start, roots), len(slots), width)
     if not np.isfinite(roots).all():
         raise NumericalError("the correlations among neighbouring sites are not positive definite")
     return roots
@@ -41,7 +42,7 @@ def regressions_among(points: Floats, kernel: Kernel) -> Floats:
         correlations = kernel.at(np.ascontiguousarray(np.sqrt(squared)))
         correlations[:, later == earlier] += FLOOR
         slots = np.arange(correlations.size, dtype=np.uint32).reshape(correlations.shape)
-        return regressions(correlations.ravel(), slots, width)
+        return regressions(correlations.reshape(1, -1), slots, width)[0]
 
     return np.vstack(over_rows(some, len(points), len(later), least=32))
 
@@ -67,23 +68,32 @@ class Cliques:
 
     @cached_property
     def _steps(self) -> Floats:
-        return self._sites[self.pattern.rows] - self._sites[self.pattern.cols]
+        return self._steps_of(slice(None))
+
+    def _steps_of(self, pairs: slice) -> Floats:
+        return self._sites.take(self.pattern.rows[pairs], 0) - self._sites.take(self.pattern.cols[pairs], 0)
 
     @cached_property
     def _distances(self) -> Floats:
-        return np.linalg.norm(self._sites[self.pattern.rows] - self._sites[self.pattern.cols], axis=1)
+        return np.concatenate(over_rows(lambda pairs: _lengths(self._steps_of(pairs)), len(self.pattern), 4))
 
-    def roots(self, kernel: Kernel, floor: float) -> Floats:
-        """The entries of U at the `members`, where the precision is UᵀU."""
-        correlations = np.empty(len(_ABSENT) + len(self.pattern))
-        correlations[: len(_ABSENT)], among = _ABSENT, correlations[len(_ABSENT) :]
-        lengths = self._distances if kernel.is_isotropic else self._steps
+    def _distances_under(self, pairs: slice, kernel: Kernel) -> Floats:
+        return self._distances[pairs] if kernel.is_isotropic else length_under(kernel, self._steps[pairs])
+
+    def roots(self, kernel: Kernel, floor: float, names: Sequence[str] = ()) -> Floats:
+        """The entries of U at the `members`, where the precision is UᵀU, and then their slopes in these parameters."""
+        correlations = np.zeros((1 + len(names), len(_ABSENT) + len(self.pattern)))
+        correlations[0, : len(_ABSENT)], among = _ABSENT, correlations[:, len(_ABSENT) :]
+        self._distances_under(slice(0), kernel)  # or else each thread would work them out
 
         def fill(pairs: slice) -> None:
-            among[pairs] = kernel.at(lengths[pairs] if kernel.is_isotropic else length_under(kernel, lengths[pairs]))
+            distances = partial(self._distances_under, pairs)
+            among[0, pairs], by_range = kernel.with_slope(distances(kernel))
+            for row, name in enumerate(names, 1):
+                among[row, pairs] = kernel.slope(name, distances, by_range)
 
-        over_rows(fill, len(among))
-        among[self.pattern.diagonal] += floor
+        over_rows(fill, len(self.pattern))
+        among[0, self.pattern.diagonal] += floor
         return regressions(correlations, self.slots, self.width)
 
     def product(self, left: Floats, right: Floats) -> Floats:
@@ -103,30 +113,40 @@ class Cliques:
         return sp.csr_array((entries.ravel(), *self._layout), shape=(self.size, self.size))
 
 
+def _lengths(steps: Floats) -> Floats:
+    return np.sqrt(row_dots(steps, steps))
+
+
 def length_under(kernel: Kernel, steps: Floats) -> Floats:
-    rounded = kernel.rounded(steps)
-    return np.sqrt(row_dots(rounded, rounded))
+    return _lengths(kernel.rounded(steps))
 
 
 class Conditionals:
-    """Vecchia's (1988) product of the sites' conditional densities, under the latest kernels. See equation (10.11)."""
+    """Vecchia's (1988) product of the sites' conditional densities, under the latest kernels. See equation (10.11).
 
-    def __init__(self, neighbours: int, floor: float, *groups: Ordering) -> None:
-        self.groups, self.cliques = groups, Cliques(groups, neighbours)
-        self.roots = lru_cache(maxsize=_KEPT)(partial(self.cliques.roots, floor=floor))
+    It has slopes in the parameters that have these `names`, and a change is given as a step in the log of some of them.
+    """
+
+    def __init__(self, neighbours: int, floor: float, names: tuple[str, ...], *groups: Ordering) -> None:
+        self.groups, self.cliques, self.names = groups, shared(Cliques, groups, neighbours), names
+        self.floor = floor
+        self.with_slopes = lru_cache(maxsize=_KEPT)(partial(self.cliques.roots, floor=floor, names=names))
+
+    def roots(self, kernel: Kernel) -> Floats:
+        return self.with_slopes(kernel)[0]
+
+    def _change(self, kernel: Kernel, steps: Mapping[str, float]) -> Floats:
+        return np.tensordot([steps.get(name, 0.0) for name in self.names], self.with_slopes(kernel)[1:], 1)
 
     def precision(self, kernel: Kernel) -> Floats:
         return self.cliques.product(self.roots(kernel), self.roots(kernel))
 
-    def precision_change(self, below: Kernel, above: Kernel) -> Floats:
-        """As a product of a sum and a difference. The precision's own entries are too large to be subtracted.
+    def precision_change(self, kernel: Kernel, steps: Mapping[str, float]) -> Floats:
+        """The precision's own entries are too large to be subtracted. See equation (10.12)."""
+        return self.cliques.product(self.roots(kernel), 2 * self._change(kernel, steps))
 
-        See equation (10.12).
-        """
-        if below == above:
-            return np.zeros(len(self.cliques.pattern))
-        low, high = self.roots(below), self.roots(above)
-        return self.cliques.product(high + low, high - low)
+    def log_det_change(self, kernel: Kernel, steps: Mapping[str, float]) -> float:
+        return 2 * float(np.sum(self._change(kernel, steps)[:, -1] / self.roots(kernel)[:, -1]))
 
     def coloured(self, kernel: Kernel, noise: Floats) -> Floats:
         """The field from standard normal noise, one site after another."""

@@ -26,6 +26,7 @@ _ENTRIES_PER_NEIGHBOUR = 2.1  # for each site
 # A factor takes c · sites^a · neighbours^b operations, by the sites' dimension. On a line it has no fill.
 _FILL = {1: (1.0, 1.0, 2.0), 2: (0.38, 1.7, 2.2), 3: (0.1, 2.15, 1.9)}
 _MESH_NEIGHBOURS = 7  # whose factor is about as costly as that of a mesh with a vertex for each site
+_SITES_FOR_FEWEST = 10_000  # with more, the error on a rough field outgrows the standard errors
 _RANGES_ACROSS = 5  # a typical map
 _LOST_SHARE = 0.02  # of the variance, at which knots typically pass their check
 
@@ -98,4 +99,5 @@ class Costs:
 
     def likely_neighbours(self, nu: float) -> int:
         """Those that passed their check in most simulations. A smoother field is screened less well by the nearest."""
-        return 2 * ceil(min(np.interp(nu, [0.5, 1, 2], [7, 11, 15]) * self.dimensions / 2, 20))
+        rough = 7 * np.clip(self.sites / _SITES_FOR_FEWEST, 1, 2.9) ** (1 / 3)
+        return 2 * ceil(min(np.interp(nu, [0.5, 1, 2], [rough, 11, 15]) * self.dimensions / 2, 20))

@@ -116,55 +116,103 @@ def pair_slots(cliques: Ints, starts: Ints, places: Ints, slots: Ints) -> tuple[
 
 
 @compiled
-def regress(correlations: Floats, slots: Ints, roots: Floats) -> None:
-    """Fills each row of `roots` with the last row of L⁻¹, where LLᵀ is a clique's correlation matrix.
-
-    That is (−b, 1)/d, if the last site's regression on the others has the weights b and the residual sd d.
-    See equation (10.10).
-    """
-    width = roots.shape[1]
-    lower, solved = np.empty((slots.shape[1], _LANES)), np.empty((width, _LANES))
-    rest = np.empty(_LANES)
-    for start in range(0, len(roots), _LANES):
-        for lane in range(_LANES):
-            clique = min(start + lane, len(roots) - 1)
-            for entry in range(slots.shape[1]):
-                lower[entry, lane] = correlations[unsigned(slots[clique, entry])]
-        # The diagonal holds the reciprocals of the pivots.
-        for row in range(width):
-            here = row * (row + 1) // 2
-            for column in range(row + 1):
-                there = column * (column + 1) // 2
+def _factorise(lower: Floats, width: int, rest: Floats) -> None:
+    """Overwrites each lane's matrix with L, whose diagonal then holds the reciprocals of the pivots."""
+    for row in range(width):
+        here = row * (row + 1) // 2
+        for column in range(row + 1):
+            there = column * (column + 1) // 2
+            for lane in range(_LANES):
+                rest[lane] = lower[unsigned(here + column), lane]
+            # Four terms at a time, since a loop this short spends most of its time in starting.
+            for k in range(0, column - 3, 4):
                 for lane in range(_LANES):
-                    rest[lane] = lower[unsigned(here + column), lane]
-                # Four terms at a time, since a loop this short spends most of its time in starting.
-                for k in range(0, column - 3, 4):
-                    for lane in range(_LANES):
-                        total = 0.0
-                        for step in range(4):
-                            total += lower[unsigned(here + k + step), lane] * lower[unsigned(there + k + step), lane]
-                        rest[lane] -= total
-                for k in range(column - column % 4, column):
-                    for lane in range(_LANES):
-                        rest[lane] -= lower[unsigned(here + k), lane] * lower[unsigned(there + k), lane]
-                if column < row:
-                    for lane in range(_LANES):
-                        lower[unsigned(here + column), lane] = rest[lane] * lower[unsigned(there + column), lane]
-                else:
-                    for lane in range(_LANES):
-                        lower[unsigned(here + row), lane] = 1 / np.sqrt(rest[lane])
+                    total = 0.0
+                    for step in range(4):
+                        total += lower[unsigned(here + k + step), lane] * lower[unsigned(there + k + step), lane]
+                    rest[lane] -= total
+            for k in range(column - column % 4, column):
+                for lane in range(_LANES):
+                    rest[lane] -= lower[unsigned(here + k), lane] * lower[unsigned(there + k), lane]
+            if column < row:
+                for lane in range(_LANES):
+                    lower[unsigned(here + column), lane] = rest[lane] * lower[unsigned(there + column), lane]
+            else:
+                for lane in range(_LANES):
+                    lower[unsigned(here + row), lane] = 1 / np.sqrt(rest[lane])
+
+
+@compiled
+def _divide(lower: Floats, vectors: Floats, rest: Floats) -> None:
+    """Overwrites each lane's b with L⁻¹b."""
+    for row in range(len(vectors)):
+        here = row * (row + 1) // 2
+        for lane in range(_LANES):
+            rest[lane] = vectors[row, lane]
+        for column in range(row):
+            for lane in range(_LANES):
+                rest[lane] -= lower[unsigned(here + column), lane] * vectors[column, lane]
+        for lane in range(_LANES):
+            vectors[row, lane] = rest[lane] * lower[unsigned(here + row), lane]
+
+
+@compiled
+def _divide_by_transpose(lower: Floats, vectors: Floats, rest: Floats, results: Floats) -> None:
+    """Fills each row of `results` with a lane's L⁻ᵀb, and spoils b."""
+    for row in range(len(vectors) - 1, -1, -1):
+        here = row * (row + 1) // 2
+        for lane in range(_LANES):
+            rest[lane] = vectors[unsigned(row), lane] * lower[unsigned(here + row), lane]
+        for column in range(row):
+            for lane in range(_LANES):
+                vectors[column, lane] -= lower[unsigned(here + column), lane] * rest[lane]
+        for lane in range(len(results)):
+            results[lane, row] = rest[lane]
+
+
+@compiled
+def _times(entries: Floats, slots: Ints, vector: Floats, result: Floats) -> None:
+    """Fills `result` with a clique's matrix times the vector."""
+    start = 0
+    for row in range(len(vector)):
+        own, total = vector[row], entries[unsigned(slots[start + row])] * vector[row]
+        for column in range(row):
+            entry = entries[unsigned(slots[unsigned(start + column)])]
+            total += entry * vector[column]
+            result[column] += entry * own
+        result[row], start = total, start + row + 1
+
+
+@compiled
+def regress(correlations: Floats, slots: Ints, first: int, roots: Floats) -> None:
+    """Fills rows of `roots[0]`, from the `first`, with the last row of L⁻¹, where LLᵀ is a clique's correlation matrix.
+
+    That is (−b, 1)/d, if the last site's regression on the others has the weights b and the residual sd d. Later rows
+    of `correlations` are slopes of the first, and give those of the roots. See equations (10.10) and (10.12).
+    """
+    width, values = roots.shape[2], correlations[0]
+    lower, solved = np.empty((slots.shape[1], _LANES)), np.empty((width, _LANES))
+    rest, pushed = np.empty(_LANES), np.empty(width)
+    for start in range(0, len(slots), _LANES):
+        count, at = min(_LANES, len(slots) - start), first + start
+        for lane in range(_LANES):
+            clique = start + min(lane, count - 1)
+            for entry in range(slots.shape[1]):
+                lower[entry, lane] = values[unsigned(slots[clique, entry])]
+        _factorise(lower, width, rest)
         for row in range(width):
             for lane in range(_LANES):
                 solved[row, lane] = 1.0 if row == width - 1 else 0.0
-        for row in range(width - 1, -1, -1):
-            here = row * (row + 1) // 2
+        _divide_by_transpose(lower, solved, rest, roots[0, at : at + count])
+        for slope in range(1, len(roots)):
+            for lane in range(count):
+                _times(correlations[slope], slots[start + lane], roots[0, at + lane], pushed)
+                for row in range(width):
+                    solved[row, lane] = -pushed[row]
+            _divide(lower, solved, rest)
             for lane in range(_LANES):
-                rest[lane] = solved[unsigned(row), lane] * lower[unsigned(here + row), lane]
-            for column in range(row):
-                for lane in range(_LANES):
-                    solved[column, lane] -= lower[unsigned(here + column), lane] * rest[lane]
-            for lane in range(min(_LANES, len(roots) - start)):
-                roots[start + lane, row] = rest[lane]
+                solved[width - 1, lane] /= 2
+            _divide_by_transpose(lower, solved, rest, roots[slope, at : at + count])
 
 
 @compiled

@@ -7,11 +7,9 @@ import numpy as np
 from sglmm._core.arrays import Floats
 from sglmm._core.interpolation import Tabulated
 from sglmm.adapters.contract.block import Values
-from sglmm.adapters.terms.matern.conditioned import estimated
 from sglmm.adapters.terms.matern.vecchia import Neighboured
 from sglmm.catalogue.fields.kernel import Kernel
 
-_STEP = 1e-5  # of a parameter's log. A slope only steers the sampler, so a one-sided difference will do.
 _SPACING, _POINTS = 0.1, 6  # of a table in the log range, which then errs by under a millionth
 _NODES_KEPT = 100
 
@@ -20,21 +18,21 @@ class NeighbourPrior:
     """See `SpatialPrior`. Where the range is the kernel's only free parameter, the regressions come from a table."""
 
     def __init__(self, block: Neighboured, start: Values) -> None:
-        self._block, self._cliques, self._names = block, block.conditionals.cliques, estimated(block)
-        self._start, self._roots = block.kernel(start), block.conditionals.roots
-        self._table = Tabulated(lambda at: self._moved(self._start, "range", at), _SPACING, _POINTS, _NODES_KEPT)
-        self.roughness = self._start.nu
+        self._block, self._conditionals, self._start = block, block.conditionals, block.kernel(start)
+        self._cliques, self.roughness = block.conditionals.cliques, self._start.nu
+        self._table = Tabulated(self._at_log_range, _SPACING, _POINTS, _NODES_KEPT)
 
-    def _moved(self, kernel: Kernel, name: str, step: float) -> Floats:
-        return self._roots(replace(kernel, **{name: getattr(kernel, name) * np.exp(step)}))
+    def _at_log_range(self, step: float) -> Floats:
+        kernel = replace(self._start, range=self._start.range * np.exp(step))
+        return self._cliques.roots(kernel, self._conditionals.floor)[0]
 
     def _with_slopes(self, kernel: Kernel) -> tuple[Floats, dict[str, Floats]]:
-        if self._names == ["range"]:
+        if (names := self._conditionals.names) == ("range",):
             nodes, *weights = self._table.stencil(np.log(kernel.range / self._start.range))
-            roots, slope = np.tensordot(weights, [self._table.node(node) for node in nodes], 1)
-            return roots, {"range": slope}
-        roots = self._roots(kernel)
-        return roots, {name: (self._moved(kernel, name, _STEP) - roots) / _STEP for name in self._names}
+            roots, *slopes = np.tensordot(weights, [self._table.node(node) for node in nodes], 1)
+        else:
+            roots, *slopes = self._conditionals.with_slopes(kernel)
+        return roots, dict(zip(names, slopes, strict=True))
 
     def __call__(self, copies: Floats, values: Values) -> tuple[Floats, float, dict[str, float]]:
         roots, changes = self._with_slopes(self._block.kernel(values))

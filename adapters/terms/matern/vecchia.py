@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from pymc.pytensorf import rvs_in_graph
 
 from sglmm._core.arrays import Floats, Ints, Matrix
 from sglmm.adapters.contract.block import Values
-from sglmm.adapters.terms.matern.blocks import MaternBlock, sites_of
+from sglmm.adapters.terms.matern.blocks import MaternBlock, sites_of, steps_between
 from sglmm.adapters.terms.matern.cells import Cells
 from sglmm.adapters.terms.matern.conditionals import Conditionals
 from sglmm.adapters.terms.matern.inverted import ByTimeProjector, InvertedPanel
@@ -16,6 +17,7 @@ from sglmm.adapters.terms.matern.neighbour_projector import NeighbourProjector
 from sglmm.adapters.terms.matern.ordering import Ordering
 from sglmm.adapters.terms.matern.sharing import shared
 from sglmm.adapters.terms.matern.time_blocks import OverTime
+from sglmm.catalogue.fields.base import parameters_of
 
 
 class Neighboured(MaternBlock):
@@ -25,7 +27,8 @@ class Neighboured(MaternBlock):
 
     def __init__(self, variable: Any, neighbours: int, floor: float, groups: Sequence[Floats] = ()) -> None:
         orderings = [shared(Ordering.of, sites) for sites in groups or [sites_of(variable)]]
-        self.conditionals, self.neighbours = shared(Conditionals, neighbours, floor, *orderings), neighbours
+        names = tuple(n for n in variable.owner.op.kernel_names if rvs_in_graph([parameters_of(variable)[n]]))
+        self.conditionals, self.neighbours = shared(Conditionals, neighbours, floor, names, *orderings), neighbours
         self.pattern, self.screening_order = self.conditionals.cliques.pattern, self.conditionals.cliques.order
         super().__init__(variable, self.pattern.size)
 
@@ -37,8 +40,16 @@ class Neighboured(MaternBlock):
 
     precision_on_pattern = precision
 
-    def precision_change(self, below: Values, above: Values) -> Floats:
-        return self.conditionals.precision_change(self.kernel(below), self.kernel(above))
+    def precision_differs(self, values: Values, other: Values) -> bool:
+        return bool(steps_between(values, other, self.conditionals.names))
+
+    def precision_change(self, values: Values, below: Values, above: Values) -> Floats:
+        steps = steps_between(below, above, self.conditionals.names)
+        return self.conditionals.precision_change(self.kernel(values), steps)
+
+    def log_det_change(self, values: Values, below: Values, above: Values) -> float:
+        steps = steps_between(below, above, self.conditionals.names)
+        return self.conditionals.log_det_change(self.kernel(values), steps)
 
     def log_det(self, values: Values) -> float:
         return self.conditionals.log_det(self.kernel(values))
@@ -58,10 +69,18 @@ class Neighboured(MaternBlock):
 class NeighbouredPanel(InvertedPanel):
     """Every site at every time. Only space is approximated."""
 
-    def precision_change(self, below: Values, above: Values) -> Floats:
-        if self.kernel(below) == self.kernel(above) or self._autocorrelation(below) != self._autocorrelation(above):
-            return self.precision(above) - self.precision(below)
-        return self._kronecker(below, self.space.precision_change(below, above))
+    def precision_change(self, values: Values, below: Values, above: Values) -> Floats:
+        change = np.zeros(len(self.entries()[0]))
+        if self.space.precision_differs(below, above):
+            change += self._kronecker(values, self.space.precision_change(values, below, above))
+        if self._autocorrelation(below) != self._autocorrelation(above):
+            spatial = self.space.precision(values)
+            change += self._kronecker(above, spatial) - self._kronecker(below, spatial)
+        return change
+
+    def log_det_change(self, values: Values, below: Values, above: Values) -> float:
+        low, high = (self.dynamics.log_det(self._autocorrelation(each)) for each in (below, above))
+        return self.space.size * (high - low) + self.dynamics.rank * self.space.log_det_change(values, below, above)
 
 
 class NeighbouredByTime(OverTime):
@@ -82,8 +101,11 @@ class NeighbouredByTime(OverTime):
     def precision(self, values: Values) -> Floats:
         return self.whole.precision(values)
 
-    def precision_change(self, below: Values, above: Values) -> Floats:
-        return self.whole.precision_change(below, above)
+    def precision_change(self, values: Values, below: Values, above: Values) -> Floats:
+        return self.whole.precision_change(values, below, above)
+
+    def log_det_change(self, values: Values, below: Values, above: Values) -> float:
+        return self.whole.log_det_change(values, below, above)
 
     def log_det(self, values: Values) -> float:
         return self.whole.log_det(values)

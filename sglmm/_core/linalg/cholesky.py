@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Protocol, Self
+from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,6 +10,7 @@ from scipy.linalg import lapack
 
 from sglmm._core.arrays import Floats, Ints, Matrix, scale_rows
 from sglmm._core.errors import NumericalError
+from sglmm._core.linalg.factor import Factor
 from sglmm._core.linalg.products import compiled_loops
 from sglmm._core.parallel import over_rows
 
@@ -18,26 +19,6 @@ DENSE_SIZE = 400
 DENSE_SHARE = 0.25
 _MANY_ENTRIES = 20_000  # of a small matrix, from which compiled passes over them pay for loading numba
 _LARGE_SIZE = 2000  # beyond this a factorisation takes long enough that a few large blocks of zeros are worth finding
-
-
-class Factor(Protocol):
-    """A factorised matrix H. Right-hand sides are vectors or matrices."""
-
-    log_det: float
-
-    def solve(self, rhs: Floats) -> Floats: ...
-
-    def solve_lt(self, noise: Floats) -> Floats:
-        """L⁻ᵀ · noise, where H = LLᵀ. It turns standard normal noise into draws of covariance H⁻¹."""
-
-    def solve_l(self, vectors: Floats) -> Floats:
-        """L⁻¹ · vectors, the transpose of `solve_lt`."""
-
-    def selected_inverse(self) -> Floats:
-        """The entries of H⁻¹ on the pattern."""
-
-    def inverse_forms(self, rows: sp.csr_array) -> Floats:
-        """bᵀH⁻¹b for each row b, which may join elements that the pattern does not."""
 
 
 class Pattern:
@@ -50,9 +31,13 @@ class Pattern:
         diagonal = np.arange(size)
         keys = np.sort(np.concatenate([self._key(rows, cols), self._key(diagonal, diagonal)]))
         self._keys = keys[np.diff(keys, prepend=-1) > 0]  # several times quicker than np.unique
-        self.rows, self.cols = np.divmod(self._keys, max(size, 1))
         self.diagonal = self.locate(diagonal, diagonal)
-        self.multiplicity = np.where(self.rows == self.cols, 1.0, 2.0)
+        self.rows = np.repeat(diagonal, np.diff(self.diagonal, prepend=-1))
+        self.cols = self._keys - self.rows * size
+
+    @cached_property
+    def multiplicity(self) -> Floats:
+        return np.where(self.rows == self.cols, 1.0, 2.0)
 
     @classmethod
     def of(cls, matrix: sp.csr_array) -> Self:
@@ -133,7 +118,7 @@ class Pattern:
         return Supernodes(self._layout).factor
 
 
-class DiagonalFactor:
+class DiagonalFactor(Factor):
     def __init__(self, values: Floats) -> None:
         if not np.all((values > 0) & np.isfinite(values)):
             raise NumericalError("the matrix is not positive definite")
@@ -146,7 +131,8 @@ class DiagonalFactor:
     def solve_lt(self, noise: Floats) -> Floats:
         return scale_rows(noise, np.sqrt(self._inverse))
 
-    solve_l = solve_lt
+    def solve_l(self, vectors: Floats) -> Floats:
+        return self.solve_lt(vectors)
 
     def selected_inverse(self) -> Floats:
         return self._inverse
@@ -183,7 +169,7 @@ class DenseFactor:
         return full
 
 
-class PatternedDenseFactor(DenseFactor):
+class PatternedDenseFactor(DenseFactor, Factor):
     def __init__(self, pattern: Pattern, values: Floats) -> None:
         self._pattern = pattern
         matrix = np.zeros((pattern.size, pattern.size), order="F")

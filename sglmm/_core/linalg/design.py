@@ -1,6 +1,5 @@
 """Matrices over the latent values, which are laid out as a sparse part and then a dense part."""
 
-from sglmm._core.linalg.batches import MANY
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
@@ -11,6 +10,7 @@ import scipy.sparse as sp
 
 from sglmm._core.arrays import Floats, Ints, Matrix, row_dots, scale_rows, to_dense
 from sglmm._core.linalg import Factor, Pattern
+from sglmm._core.linalg.batches import MANY
 from sglmm._core.linalg.cholesky import DenseFactor
 from sglmm._core.linalg.downdate import DowndatedFactor
 from sglmm._core.linalg.products import compiled_loops, paired_dots
@@ -214,7 +214,8 @@ class Design:
             return compiled_loops().dot(self.columns.arrays, self.dense, np.ascontiguousarray(weights, float))
         if self._is_compiled and _has_few_columns(weights):
             return np.column_stack([self @ column for column in weights.T])
-        return self.sparse @ weights[:split] + self.dense @ weights[split:] if split else self.dense @ weights
+        dense = product(self.dense, weights[split:]) if weights.ndim == 2 else self.dense @ weights[split:]
+        return self.sparse @ weights[:split] + dense if split else dense
 
     def transposed_dot(self, vector: Floats) -> Floats:
         if self.columns.pieces:
@@ -335,10 +336,11 @@ class Precision:
         diagonal = self._dense.lower.diagonal()
         return self._sparse.log_det + 2 * float(np.log(diagonal[: len(diagonal) - n_fixed]).sum())
 
-    def solve(self, rhs: Floats) -> Floats:
+    def solve(self, rhs: Floats, roughly: bool = False) -> Floats:
         head, tail = rhs[: self._pattern.size], rhs[self._pattern.size :]
         dense = self._dense.solve(tail - self._gain.T @ head)
-        return np.concatenate([self._sparse.solve(head) - self._gain @ dense, dense])
+        sparse = self._sparse.solve_roughly(head) if roughly else self._sparse.solve(head)
+        return np.concatenate([sparse - self._gain @ dense, dense])
 
     def solve_lt(self, noise: Floats) -> Floats:
         dense = self._dense.solve_lt(noise[self._pattern.size :])

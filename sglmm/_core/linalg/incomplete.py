@@ -6,7 +6,7 @@ it is a smooth function of the matrix with an exact derivative, which a search a
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,6 @@ from sglmm._core.errors import InputError, NumericalError
 from sglmm._core.linalg import Factor, Pattern, loops
 from sglmm._core.linalg import incomplete_loops as incomplete
 from sglmm._core.linalg.batches import MANY, forms_in_batches
-from sglmm._core.linalg.elimination import lower_triangle
 from sglmm._core.linalg.numeric import BATCH
 from sglmm._core.parallel import chunks, over_items
 
@@ -33,20 +32,12 @@ class ScreenedPattern(Pattern):
 
     def __init__(self, pattern: Pattern, order: Ints) -> None:
         vars(self).update(vars(pattern), screening_order=order)
-        starts, columns, _ = lower_triangle(self._layout, order)
+        starts, columns, _ = incomplete.by_later_end(self.rows, self.cols, np.argsort(order))
         # This leaves the factor as it is, and brings rows that meet close together in memory.
         self.order = order[incomplete.depth_first(starts, columns, np.argsort(order))]
         self.rank = np.argsort(self.order)
-        starts, columns, numbers = lower_triangle(self._layout, self.order)
-        lower = sp.csr_array((numbers, columns, starts)).tocsc().tocsr()  # which sorts each row, in linear time
-        self.sources = lower.data - 1
-        lower.data = np.arange(len(self))
-        later = sp.csc_array(lower)
-        is_below = np.ones(len(self), bool)
-        is_below[later.indptr[:-1]] = False
-        user_starts = later.indptr.astype(np.int64) - np.arange(self.size + 1)
-        users = later.indices[is_below].astype(np.int32)
-        self.layout = incomplete.Rows(starts, lower.indices.astype(np.int32), user_starts, users, later.data[is_below])
+        *layout, self.sources = incomplete.sorted_rows(*incomplete.by_later_end(self.rows, self.cols, self.rank))
+        self.layout = incomplete.Rows(*layout)
 
     def factor(self, values: Floats) -> Factor:
         """The complete factor stands in where the incomplete one is not close to it."""
@@ -59,7 +50,7 @@ class ScreenedPattern(Pattern):
                 raise error from None
 
 
-class IncompleteFactor:
+class IncompleteFactor(Factor):
     """H = UᵀMU, where M is close to the identity. See equations (10.14) and (10.15)."""
 
     def __init__(self, pattern: ScreenedPattern, values: Floats) -> None:
@@ -91,14 +82,9 @@ class IncompleteFactor:
         divide(self._rows, self._root, result)
         return result
 
-    @cached_property
-    def _lower(self) -> sp.csr_array:
-        return sp.csr_array((self._matrix, self._rows.columns, self._rows.starts))
-
     def _times(self, vectors: Floats) -> Floats:
-        if vectors.ndim == 1:
-            return loops.symmetric_dot(self._matrix, self._ends, self._rows.columns, vectors)
-        return self._lower @ vectors + self._lower.T @ vectors - self._matrix[self._ends, None] * vectors
+        times = loops.symmetric_dot if vectors.ndim == 1 else incomplete.times_many
+        return times(self._matrix, self._ends, self._rows.columns, vectors)
 
     def _excess(self, vectors: Floats) -> Floats:
         """(M − I) · vectors."""
@@ -137,6 +123,9 @@ class IncompleteFactor:
 
     def solve(self, rhs: Floats) -> Floats:
         return self._by_columns(self._conjugate_gradients, rhs[self._pattern.order])[self._pattern.rank]
+
+    def solve_roughly(self, rhs: Floats) -> Floats:
+        return self._divided(self._divided_by_transpose(rhs[self._pattern.order]))[self._pattern.rank]
 
     def solve_lt(self, noise: Floats) -> Floats:
         return self._by_columns(lambda some: self._divided(self._inverse_root(some)), noise)[self._pattern.rank]

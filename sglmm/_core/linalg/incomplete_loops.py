@@ -25,6 +25,49 @@ class Rows(NamedTuple):
 
 
 @compiled
+def by_later_end(rows: Ints, cols: Ints, rank: Ints) -> tuple[Ints, Ints, Ints]:
+    """A pattern renumbered by `rank`: its rows' starts, their columns, and each entry's old place."""
+    starts = np.zeros(len(rank) + 1, np.int64)
+    for entry in range(len(rows)):
+        starts[max(rank[rows[entry]], rank[cols[entry]]) + 1] += 1
+    starts = np.cumsum(starts)
+    columns, sources, filled = np.empty(len(rows), np.int32), np.empty(len(rows), np.int64), starts.copy()
+    for entry in range(len(rows)):
+        one, other = rank[rows[entry]], rank[cols[entry]]
+        place = filled[max(one, other)]
+        columns[place], sources[place], filled[max(one, other)] = min(one, other), entry, place + 1
+    return starts, columns, sources
+
+
+@compiled
+def sorted_rows(starts: Ints, columns: Ints, sources: Ints) -> tuple[Ints, Ints, Ints, Ints, Ints, Ints]:
+    """The members of `Rows`, and the `sources` in the new order. It transposes twice, which sorts in linear time."""
+    size = len(starts) - 1
+    user_starts = np.full(size + 1, -1)  # for the diagonal, which is no user
+    for column in columns:
+        user_starts[column + 1] += 1
+    user_starts = np.cumsum(user_starts) + 1
+    users, places = np.empty(len(columns) - size, np.int32), np.empty(len(columns) - size, np.int64)
+    filled, new_sources = user_starts.copy(), np.empty_like(sources)
+    for row in range(size):
+        for entry in range(starts[row], starts[row + 1]):
+            column = columns[entry]
+            if column == row:
+                new_sources[starts[row + 1] - 1] = sources[entry]
+            else:
+                users[filled[column]], places[filled[column]] = row, sources[entry]
+                filled[column] += 1
+    filled, new_columns = starts.copy(), np.empty_like(columns)
+    for column in range(size):
+        new_columns[starts[column + 1] - 1] = column
+        for user in range(user_starts[column], user_starts[column + 1]):
+            place = filled[users[user]]
+            new_columns[place], new_sources[place], filled[users[user]] = column, places[user], place + 1
+            places[user] = place
+    return starts, new_columns, user_starts, users, places, new_sources
+
+
+@compiled
 def depth_first(starts: Ints, columns: Ints, visits: Ints) -> Ints:
     """An order in which each row still follows those in its columns, but which otherwise keeps to `visits`."""
     order, count = np.empty(len(visits), np.int64), 0
@@ -147,6 +190,25 @@ def divide_many(rows: Rows, values: Floats, vectors: Floats) -> None:
                 rest[k] -= value * vectors[column, k]
         for k in range(len(rest)):
             vectors[row, k] = rest[k] / values[last]
+
+
+@compiled
+def times_many(values: Floats, ends: Ints, columns: Ints, vectors: Floats) -> Floats:
+    """`loops.symmetric_dot` on each column."""
+    result, own, total, start = np.zeros_like(vectors), np.empty(vectors.shape[1]), np.empty(vectors.shape[1]), 0
+    for row in range(len(ends)):
+        for k in range(len(own)):
+            own[k] = vectors[row, k]
+            total[k] = values[ends[row]] * own[k]
+        for entry in range(unsigned(start), unsigned(ends[row])):
+            column, value = unsigned(columns[entry]), values[entry]
+            for k in range(len(own)):
+                total[k] += value * vectors[column, k]
+                result[column, k] += value * own[k]
+        for k in range(len(own)):
+            result[row, k] = total[k]
+        start = ends[row] + 1
+    return result
 
 
 @compiled

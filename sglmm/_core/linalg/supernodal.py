@@ -18,6 +18,7 @@ from sglmm._core.errors import NumericalError
 from sglmm._core.linalg import numeric, symbolic
 from sglmm._core.linalg.batches import MANY, forms_in_batches
 from sglmm._core.linalg.elimination import cheapest_elimination
+from sglmm._core.linalg.factor import Factor
 from sglmm._core.linalg.schedule import Schedule
 from sglmm._core.memory import require_memory
 from sglmm._core.parallel import chunks, over_items, over_rows
@@ -54,7 +55,7 @@ class Supernodes:
         return SupernodalFactor(self, values)
 
 
-class SupernodalFactor:
+class SupernodalFactor(Factor):
     def __init__(self, analysis: Supernodes, values: Floats) -> None:
         self._analysis, self._panels = analysis, analysis.panels
         self._values = np.zeros(analysis.panels.value_start[-1])

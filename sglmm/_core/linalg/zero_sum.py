@@ -5,10 +5,11 @@ import scipy.sparse as sp
 
 from sglmm._core.arrays import Floats, row_dots
 from sglmm._core.linalg.cholesky import DenseFactor, Pattern
+from sglmm._core.linalg.factor import Factor
 from sglmm._core.linalg.products import paired_dots
 
 
-class ZeroSumFactor:
+class ZeroSumFactor(Factor):
     """The `Factor` of H on the subspace where `sets @ x` is zero.
 
     The rows of `sets` are orthogonal, and have their largest entries in different columns. Most are rows of ones.

@@ -19,7 +19,7 @@ SIZE = 600
 def posterior(nu=0.5, neighbours=12, weight=1.0):
     rng = np.random.default_rng(0)
     cliques = Cliques([Ordering.of(rng.uniform(size=(SIZE, 2)))], neighbours)
-    roots = cliques.roots(Kernel(0.3, nu), FLOOR)
+    roots = cliques.roots(Kernel(0.3, nu), FLOOR)[0]
     values = cliques.product(roots, roots)
     values[cliques.pattern.diagonal] += weight * rng.lognormal(size=SIZE)
     return ScreenedPattern(cliques.pattern, cliques.order), values
