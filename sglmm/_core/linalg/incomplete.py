@@ -5,9 +5,8 @@ Solves are exact, by conjugate gradients. The log-determinant is the incomplete 
 it is a smooth function of the matrix with an exact derivative, which a search and its differences need.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,7 +16,7 @@ from sglmm._core.errors import InputError, NumericalError
 from sglmm._core.linalg import Factor, Pattern, loops
 from sglmm._core.linalg import incomplete_loops as incomplete
 from sglmm._core.linalg.batches import MANY, forms_in_batches
-from sglmm._core.linalg.numeric import BATCH
+from sglmm._core.linalg.lanes import LANES
 from sglmm._core.parallel import chunks, over_items
 
 _TOLERANCE = 1e-12  # of a solution, in the matrix's own norm: a Schur complement of it may be a small difference
@@ -116,10 +115,15 @@ class IncompleteFactor(Factor):
         vectors = np.asarray(vectors, float)
         if vectors.ndim == 1 or not vectors.size:
             return work(vectors) if vectors.size else vectors
-        parts: Sequence[Any] = (
-            range(vectors.shape[1]) if vectors.shape[1] < MANY else chunks(vectors.shape[1], BATCH // 4)
-        )
-        return np.column_stack(over_items(lambda part: work(np.ascontiguousarray(vectors[:, part])), parts))
+        if (count := vectors.shape[1]) < MANY:
+            return np.column_stack(over_items(lambda k: work(np.ascontiguousarray(vectors[:, k])), range(count)))
+
+        def some(columns: slice) -> Floats:
+            lanes, width = np.zeros((len(vectors), LANES)), columns.stop - columns.start
+            lanes[:, :width] = vectors[:, columns]
+            return work(lanes)[:, :width]
+
+        return np.hstack(over_items(some, chunks(count, LANES)))
 
     def solve(self, rhs: Floats) -> Floats:
         return self._by_columns(self._conjugate_gradients, rhs[self._pattern.order])[self._pattern.rank]

@@ -10,6 +10,7 @@ import numpy as np
 from numpy import uint64 as unsigned
 
 from sglmm._core.arrays import Floats, Ints, Mask
+from sglmm._core.linalg.lanes import LANES, add_multiple
 from sglmm._core.linalg.numeric import BATCH
 from sglmm._core.linalg.symbolic import compiled
 
@@ -158,6 +159,42 @@ def divide(rows: Rows, values: Floats, vector: Floats) -> None:
 
 
 @compiled
+def divide_many_by_transpose(rows: Rows, values: Floats, vectors: Floats) -> None:
+    """Here and in the next two, there are `LANES` columns."""
+    starts, columns = rows.starts, rows.columns
+    for row in range(len(vectors) - 1, -1, -1):
+        last = unsigned(starts[row + 1] - 1)
+        for k in range(LANES):
+            vectors[row, k] /= values[last]
+        for entry in range(unsigned(starts[row]), last):
+            add_multiple(vectors, columns[entry], -values[entry], vectors, row)
+
+
+@compiled
+def divide_many(rows: Rows, values: Floats, vectors: Floats) -> None:
+    starts, columns = rows.starts, rows.columns
+    for row in range(len(vectors)):
+        last = unsigned(starts[row + 1] - 1)
+        for entry in range(unsigned(starts[row]), last):
+            add_multiple(vectors, row, -values[entry], vectors, columns[entry])
+        for k in range(LANES):
+            vectors[row, k] /= values[last]
+
+
+@compiled
+def times_many(values: Floats, ends: Ints, columns: Ints, vectors: Floats) -> Floats:
+    """`loops.symmetric_dot` on each column."""
+    result, start = np.zeros_like(vectors), 0
+    for row in range(len(ends)):
+        add_multiple(result, row, values[ends[row]], vectors, row)
+        for entry in range(unsigned(start), unsigned(ends[row])):
+            add_multiple(result, row, values[entry], vectors, columns[entry])
+            add_multiple(result, columns[entry], values[entry], vectors, row)
+        start = ends[row] + 1
+    return result
+
+
+@compiled
 def _eliminate(rows: Rows, values: Floats, row: int, vectors: Floats, solved: Floats) -> None:
     last = unsigned(rows.starts[row + 1] - 1)
     for k in range(len(solved)):
@@ -166,49 +203,6 @@ def _eliminate(rows: Rows, values: Floats, row: int, vectors: Floats, solved: Fl
         column, value = unsigned(rows.columns[entry]), values[entry]
         for k in range(len(solved)):
             vectors[column, k] -= value * solved[k]
-
-
-@compiled
-def divide_many_by_transpose(rows: Rows, values: Floats, vectors: Floats) -> None:
-    solved = np.empty(vectors.shape[1])
-    for row in range(len(vectors) - 1, -1, -1):
-        _eliminate(rows, values, row, vectors, solved)
-        for k in range(len(solved)):
-            vectors[row, k] = solved[k]
-
-
-@compiled
-def divide_many(rows: Rows, values: Floats, vectors: Floats) -> None:
-    rest = np.empty(vectors.shape[1])
-    for row in range(len(vectors)):
-        last = unsigned(rows.starts[row + 1] - 1)
-        for k in range(len(rest)):
-            rest[k] = vectors[row, k]
-        for entry in range(unsigned(rows.starts[row]), last):
-            column, value = unsigned(rows.columns[entry]), values[entry]
-            for k in range(len(rest)):
-                rest[k] -= value * vectors[column, k]
-        for k in range(len(rest)):
-            vectors[row, k] = rest[k] / values[last]
-
-
-@compiled
-def times_many(values: Floats, ends: Ints, columns: Ints, vectors: Floats) -> Floats:
-    """`loops.symmetric_dot` on each column."""
-    result, own, total, start = np.zeros_like(vectors), np.empty(vectors.shape[1]), np.empty(vectors.shape[1]), 0
-    for row in range(len(ends)):
-        for k in range(len(own)):
-            own[k] = vectors[row, k]
-            total[k] = values[ends[row]] * own[k]
-        for entry in range(unsigned(start), unsigned(ends[row])):
-            column, value = unsigned(columns[entry]), values[entry]
-            for k in range(len(own)):
-                total[k] += value * vectors[column, k]
-                result[column, k] += value * own[k]
-        for k in range(len(own)):
-            result[row, k] = total[k]
-        start = ends[row] + 1
-    return result
 
 
 @compiled
