@@ -1,10 +1,11 @@
 """The law of each site given its neighbours, and the sparse precision that those laws make."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, lru_cache, partial
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.spatial import KDTree
 
 from sglmm._core.arrays import Floats, Ints, row_dots
 from sglmm._core.errors import NumericalError
@@ -17,7 +18,7 @@ from sglmm.catalogue.fields.kernel import Kernel
 # The share of its variance that each site has to itself. A smooth field is singular in floating point, and with less
 # than this its precision would drown the data's. The `neighbours` check measures what it does to the estimates.
 FLOOR = 1e-8
-_KEPT = 4  # kernels, for a few fields
+_KEPT, _KEPT_PRECISIONS = 4, 2  # kernels, for a few fields
 _ABSENT = (0.0, 1.0)  # the correlations in slots 0 and 1, which make a missing neighbour independent of the others
 
 
@@ -48,22 +49,27 @@ def regressions_among(points: Floats, kernel: Kernel) -> Floats:
 
 
 class Cliques:
-    """Each site with its neighbours, in independent groups of sites that are numbered one group after another."""
+    """Each site with its neighbours, in independent groups of sites that are numbered one group after another.
+
+    The cliques, and the pairs of sites within them, are listed along the leaves of a k-d tree. Those that share sites
+    are then close in memory, which halves the time of a pass over them.
+    """
 
     def __init__(self, groups: Sequence[Ordering], neighbours: int) -> None:
         from sglmm.adapters.terms.matern.neighbour_loops import pair_slots
 
         self.width = min(neighbours + 1, max(len(group.sites) for group in groups))
-        own = [group.cliques(self.width - 1) for group in groups]
-        firsts = np.cumsum([0, *map(len, own)])
-        self.members = np.vstack([np.where(c < 0, -1, c + first) for c, first in zip(own, firsts, strict=False)])
-        self.order = np.concatenate([group.order + first for group, first in zip(groups, firsts, strict=False)])
-        self.size, flat = len(self.members), self.members.ravel()
-        places = np.argsort(flat, kind="stable")
-        starts = np.searchsorted(flat[places], np.arange(self.size + 1))
+        placed = list(zip(groups, np.cumsum([0, *(len(group.sites) for group in groups)]), strict=False))
+        self.order = np.concatenate([group.order + first for group, first in placed])
+        visits = np.concatenate([KDTree(group.sites, balanced_tree=False).indices + first for group, first in placed])
+        own = ((group.cliques(self.width - 1), first) for group, first in placed)
+        self.members = np.vstack([np.where(cliques < 0, -1, cliques + first) for cliques, first in own])[visits]
+        self.size, self.of_site = len(visits), np.argsort(visits)
+        renumbered = np.append(self.of_site, -1)[self.members]
         self.slots = np.tile(np.equal(*np.tril_indices(self.width)).astype(np.uint32), (self.size, 1))
-        ends, columns = pair_slots(self.members, starts, places, self.slots)
-        self.pattern = Pattern(self.size, np.repeat(np.arange(self.size), np.diff(ends, prepend=0)), columns)
+        ends, earlier = pair_slots(renumbered, self.slots)
+        self._pairs, self._diagonal = (np.repeat(visits, np.diff(ends, prepend=0)), visits[earlier]), ends - 1
+        self.pattern, self._sources = Pattern.with_sources(self.size, *self._pairs)
         self._sites = np.vstack([group.sites for group in groups])
 
     @cached_property
@@ -71,7 +77,8 @@ class Cliques:
         return self._steps_of(slice(None))
 
     def _steps_of(self, pairs: slice) -> Floats:
-        return self._sites.take(self.pattern.rows[pairs], 0) - self._sites.take(self.pattern.cols[pairs], 0)
+        one, other = (self._sites.take(ends[pairs], axis=0) for ends in self._pairs)
+        return one - other
 
     @cached_property
     def _distances(self) -> Floats:
@@ -93,7 +100,7 @@ class Cliques:
                 among[row, pairs] = kernel.slope(name, distances, by_range)
 
         over_rows(fill, len(self.pattern))
-        among[0, self.pattern.diagonal] += floor
+        among[0, self._diagonal] += floor
         return regressions(correlations, self.slots, self.width)
 
     def product(self, left: Floats, right: Floats) -> Floats:
@@ -102,14 +109,14 @@ class Cliques:
 
         total = np.zeros(len(_ABSENT) + len(self.pattern))
         add_products(left, right, self.slots, total)
-        return total[len(_ABSENT) :]
+        return total[len(_ABSENT) :].take(self._sources)
 
     @cached_property
     def _layout(self) -> tuple[Ints, Ints]:
         return np.maximum(self.members, 0).ravel(), self.width * np.arange(self.size + 1)
 
     def matrix(self, entries: Floats) -> sp.csr_array:
-        """From entries at the `members`, which are zero where there is none."""
+        """With a row for each clique, from entries at the `members`, which are zero where there is none."""
         return sp.csr_array((entries.ravel(), *self._layout), shape=(self.size, self.size))
 
 
@@ -119,6 +126,10 @@ def _lengths(steps: Floats) -> Floats:
 
 def length_under(kernel: Kernel, steps: Floats) -> Floats:
     return _lengths(kernel.rounded(steps))
+
+
+def _precision(cliques: Cliques, with_slopes: Callable[[Kernel], Floats], kernel: Kernel) -> Floats:
+    return cliques.product(with_slopes(kernel)[0], with_slopes(kernel)[0])
 
 
 class Conditionals:
@@ -131,15 +142,13 @@ class Conditionals:
         self.groups, self.cliques, self.names = groups, shared(Cliques, groups, neighbours), names
         self.floor = floor
         self.with_slopes = lru_cache(maxsize=_KEPT)(partial(self.cliques.roots, floor=floor, names=names))
+        self.precision = lru_cache(maxsize=_KEPT_PRECISIONS)(partial(_precision, self.cliques, self.with_slopes))
 
     def roots(self, kernel: Kernel) -> Floats:
         return self.with_slopes(kernel)[0]
 
     def _change(self, kernel: Kernel, steps: Mapping[str, float]) -> Floats:
         return np.tensordot([steps.get(name, 0.0) for name in self.names], self.with_slopes(kernel)[1:], 1)
-
-    def precision(self, kernel: Kernel) -> Floats:
-        return self.cliques.product(self.roots(kernel), self.roots(kernel))
 
     def precision_change(self, kernel: Kernel, steps: Mapping[str, float]) -> Floats:
         """The precision's own entries are too large to be subtracted. See equation (10.12)."""
@@ -153,7 +162,7 @@ class Conditionals:
         from sglmm.adapters.terms.matern.neighbour_loops import substitute
 
         field = noise.copy()
-        substitute(self.cliques.members, self.roots(kernel), self.cliques.order, field)
+        substitute(self.cliques.members, self.roots(kernel), self.cliques.of_site[self.cliques.order], field)
         return field
 
     def log_det(self, kernel: Kernel) -> float:

@@ -84,13 +84,27 @@ def farthest_first(points: Floats, first: int) -> tuple[Ints, Floats]:
 
 
 @compiled
-def pair_slots(cliques: Ints, starts: Ints, places: Ints, slots: Ints) -> tuple[Ints, Ints]:
-    """Numbers the pairs of sites that share a clique, from 2 and in the order of a `Pattern`, and fills in `slots`.
+def _places_by_site(cliques: Ints) -> tuple[Ints, Ints]:
+    """`places[starts[i]:starts[i + 1]]` are where site i is in the flattened cliques."""
+    flat, starts = cliques.ravel(), np.zeros(len(cliques) + 1, np.int64)
+    for site in flat:
+        starts[site + 1] += site >= 0
+    starts = np.cumsum(starts)
+    places, filled = np.empty(starts[-1], np.int64), starts.copy()
+    for place, site in enumerate(flat):
+        if site >= 0:
+            places[filled[site]] = place
+            filled[site] += 1
+    return starts, places
 
-    `places[starts[i]:starts[i + 1]]` are where site i is in the flattened cliques. Returns the number of pairs that
-    end each site's row of the pattern, and their columns.
+
+@compiled
+def pair_slots(cliques: Ints, slots: Ints) -> tuple[Ints, Ints]:
+    """Numbers the pairs of sites that share a clique, from 2 and by their later site, and fills in `slots`.
+
+    Returns the number of pairs up to the end of each site's, of which the last is with itself, and their earlier sites.
     """
-    sites, width = len(starts) - 1, cliques.shape[1]
+    (starts, places), (sites, width) = _places_by_site(cliques), cliques.shape
     number, ends = np.zeros(sites, np.int64), np.empty(sites, np.int64)
     columns, count = np.empty(4 * cliques.size, np.int64), 0
     for site in range(sites):
@@ -98,19 +112,19 @@ def pair_slots(cliques: Ints, starts: Ints, places: Ints, slots: Ints) -> tuple[
             columns = np.concatenate((columns, np.empty(len(columns), np.int64)))
         first = count
         for place in places[starts[site] : starts[site + 1]]:
-            for other in cliques[place // width]:
-                if 0 <= other <= site and number[other] < first + 2:
-                    number[other], columns[count] = first + 2, other
-                    count += 1
-        columns[first:count].sort()
-        for pair in range(first, count):
-            number[columns[pair]] = pair + 2
-        for place in places[starts[site] : starts[site + 1]]:
             clique, own = place // width, place % width
             for position in range(width):
-                if 0 <= cliques[clique, position] <= site:
+                other = cliques[clique, position]
+                if 0 <= other < site:
+                    if number[other] < first + 2:
+                        number[other], columns[count] = count + 2, other
+                        count += 1
                     row, column = max(own, position), min(own, position)
-                    slots[clique, row * (row + 1) // 2 + column] = number[cliques[clique, position]]
+                    slots[clique, row * (row + 1) // 2 + column] = number[other]
+        for place in places[starts[site] : starts[site + 1]]:
+            own = place % width
+            slots[place // width, own * (own + 3) // 2] = count + 2
+        columns[count], count = site, count + 1
         ends[site] = count
     return ends, columns[:count]
 
@@ -230,9 +244,9 @@ def add_products(left: Floats, right: Floats, slots: Ints, total: Floats) -> Non
 
 @compiled
 def substitute(cliques: Ints, roots: Floats, order: Ints, values: Floats) -> None:
-    """Overwrites z with U⁻¹z, where U has the `roots` at the `cliques` and is triangular in this order."""
-    for site in order:
-        rest = values[site]
+    """Overwrites z with U⁻¹z, where U has the `roots` at the `cliques` and is triangular in this order of them."""
+    for clique in order:
+        rest = values[cliques[clique, -1]]
         for position in range(cliques.shape[1] - 1):
-            rest -= roots[site, position] * values[cliques[site, position]]
-        values[site] = rest / roots[site, -1]
+            rest -= roots[clique, position] * values[cliques[clique, position]]
+        values[cliques[clique, -1]] = rest / roots[clique, -1]

@@ -27,13 +27,23 @@ class Pattern:
     screening_order: Ints | None = None
 
     def __init__(self, size: int, rows: Ints, cols: Ints) -> None:
-        self.size = size
-        diagonal = np.arange(size)
+        self.size, diagonal = size, np.arange(size)
         keys = np.sort(np.concatenate([self._key(rows, cols), self._key(diagonal, diagonal)]))
-        self._keys = keys[np.diff(keys, prepend=-1) > 0]  # several times quicker than np.unique
+        self._take(keys[np.diff(keys, prepend=-1) > 0])  # several times quicker than np.unique
+
+    def _take(self, keys: Ints) -> None:
+        self._keys, diagonal = keys, np.arange(self.size)
         self.diagonal = self.locate(diagonal, diagonal)
         self.rows = np.repeat(diagonal, np.diff(self.diagonal, prepend=-1))
-        self.cols = self._keys - self.rows * size
+        self.cols = keys - self.rows * self.size
+
+    @classmethod
+    def with_sources(cls, size: int, rows: Ints, cols: Ints) -> tuple[Self, Ints]:
+        """From distinct entries that include the diagonal. Each of its own comes with its place among those."""
+        pattern = cls(size, rows[:0], cols[:0])
+        sources = np.argsort(keys := pattern._key(rows, cols))
+        pattern._take(keys[sources])
+        return pattern, sources
 
     @cached_property
     def multiplicity(self) -> Floats:
