@@ -105,7 +105,7 @@ class Separable(FieldBlock):
     def _kronecker(self, values: Values, spatial: Floats) -> Floats:
         """Of the precision in time, and a matrix on the pattern of `space`."""
         _, _, in_time, in_space = self._entries
-        return self._time_values(self._autocorrelation(values))[in_time] * spatial[in_space]
+        return self._time_values(self._autocorrelation(values)).take(in_time) * spatial.take(in_space)
 
     def log_det(self, values: Values) -> float:
         places = self.space.size - self.space.zero_sums.shape[0]
