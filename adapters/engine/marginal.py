@@ -50,10 +50,11 @@ class Marginal:
 
     @cached_property
     def _neighbouring_priors(self) -> Floats:
-        theta = self.matrices.theta
-        return np.array(
-            [[self._log_prior(theta + step) for step in side * np.eye(len(theta))] for side in (-STEP, STEP)]
-        )
+        theta, lgm = self.matrices.theta, self.system.lgm
+        if lgm.criterion != "posterior" or not len(theta):
+            return np.zeros((2, len(theta)))
+        steps = STEP * np.eye(len(theta))
+        return lgm.hyper.log_priors(theta + np.vstack([-steps, steps])).reshape(2, -1)
 
     @property
     def prior_curvature(self) -> Floats:
@@ -110,7 +111,7 @@ class _TermSensitivity:
         self._eta, self._expansion = mode.point.etas[index], mode.point.expansions[index]
         self._predictor, self._gram = mode.matrices.predictors[index], mode.curvature.grams[index]
         self._covariance, self._scaled = covariance, covariance.scaled(self._predictor.scale)
-        self._eta_covariance = self._expansion.eta_covariance(self._predictor.design, self._scaled)
+        self._eta_covariance, self._weigh = self._expansion.covariances(self._predictor.design, self._scaled)
         self.log_det_gradient = self._expansion.log_det_gradient(self._eta_covariance)
 
     @cached_property
@@ -132,7 +133,7 @@ class _TermSensitivity:
 
     @cached_property
     def _weighted_covariances(self) -> Floats:
-        return self._expansion.weighted_covariances(self._predictor.design, self._scaled, self._eta_covariance)
+        return self._weigh()
 
     def change(self, below: ModelMatrices, above: ModelMatrices) -> float:
         index, system = self._index, below.system

@@ -27,6 +27,7 @@ _BOUNDARY_JUMP = 7.0  # a factor of a thousand, which BFGS would take about ten 
 # The average information replaces the search's own curvature where the top is still a standard error away, or after a
 # step towards it that moved θ by this much. Nearer the top, the search's own updates are the more exact.
 _FAR, _MOVED = 1.0, 0.1
+_ROUGH_TOLERANCE = 0.01  # a search to this one or a wider is not for an estimate
 _MOST_JUMPS = 2
 _MOST_STEPS = 200  # a search takes tens
 _SETBACK = 0.05  # a step cut to this fraction of itself has met an edge or a spike of the density,
@@ -181,6 +182,9 @@ def bfgs(
         decrement = step @ here.gradient
         if decrement < tolerance or until(here) or setbacks > _MOST_SETBACKS or (count and not here.is_resolved):
             break
+        # Far from the top, a rough mode gives the direction as well as an exact one would.
+        start = Evaluation(objective, here.x, here.marginal)
+        search.point = start.roughly() if is_informed and decrement > _FAR else start
         lengths = np.where(objective.is_bounded & (jumps < _MOST_JUMPS), np.abs(step), 0)
         if decrement < _LITTLE_LEFT and lengths[index := int(lengths.argmax())] >= _LONG_STEP:
             # After one jump the tail is exponential, so the length that is left is known.
@@ -191,13 +195,16 @@ def bfgs(
             jumps[index] = _MOST_JUMPS
         step /= max(1, np.abs(step[objective.is_bounded]).max(initial=0) / _LONGEST_STEP)
         if not search.advance(step):
+            search.point = here
             break
         if np.abs(search.point.x - here.x).max() < _SETBACK * np.abs(step).max():
             setbacks += 1
         has_moved = decrement > _FAR and np.abs(search.point.x - here.x)[: objective.hyper.size].max(initial=0) > _MOVED
         if is_informed and (has_moved or search.direction() @ search.point.gradient > _FAR):
             search.inverse = _informed_inverse(search.point)
-    return search.point, search.inverse
+    top = Evaluation(objective, search.point.x, search.point.marginal)
+    needs_polish = search.point.objective.rough and not objective.rough and tolerance < _ROUGH_TOLERANCE
+    return top.at(top.x) if needs_polish else top, search.inverse
 
 
 def _cautious_inverse(evaluation: Evaluation) -> Floats:

@@ -1,6 +1,7 @@
 """The contract between a likelihood and the engine."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -41,9 +42,9 @@ class Expansion(ABC):
     def eta_covariance(self, design: Design, covariance: Covariance) -> Any:
         """The parts of η's covariance AΣAᵀ that `trace` and `log_det_gradient` need."""
 
-    def weighted_covariances(self, design: Design, covariance: Covariance, eta_covariance: Any) -> Floats:
-        """The dense latent values' columns of WAΣ."""
-        return self.dot(design.with_dense_weights(covariance))
+    def covariances(self, design: Design, covariance: Covariance) -> tuple[Any, Callable[[], Floats]]:
+        """`eta_covariance`, and a way to the dense latent values' columns of WAΣ. The two can share their work."""
+        return self.eta_covariance(design, covariance), lambda: self.dot(design.with_dense_weights(covariance))
 
     @abstractmethod
     def trace(self, eta_covariance: Any) -> float:

@@ -3,6 +3,7 @@
 `Partial` is equation (6.4), and `AtRisk` is equations (6.5) and (6.6).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from sglmm._core.arrays import Floats, Ints, Mask, Matrix, row_dots, scale_rows
 from sglmm._core.errors import InputError
 from sglmm._core.linalg.design import Covariance, Design, Symmetric
 from sglmm._core.memory import require_memory
+from sglmm._core.parallel import product
 from sglmm.adapters.likelihoods.base import Expansion, Likelihood
 from sglmm.adapters.likelihoods.sketch import sketch, stretches, widths
 from sglmm.catalogue.risk_sets import RiskSets
@@ -122,12 +124,11 @@ class SketchedPartial(Partial):
 
 
 class Spread(NamedTuple):
-    """The variances of the predictors and of the risk sets' averages, the diagonal of AΣAᵀPᵀP, and perhaps WAΣ."""
+    """The variances of the predictors and of the risk sets' averages, and the diagonal of AΣAᵀPᵀP."""
 
     variance: Floats
     of_average: Floats
     mixed: Floats
-    weighted: Floats | None = None
 
 
 @dataclass
@@ -162,9 +163,17 @@ class AtRisk(Expansion):
         """Pᵀ · values."""
         return scale_rows(self.sets.transposed_totals(scale_rows(values, self.factors)), self.hazard)
 
+    @cached_property
+    def _latest(self) -> list[tuple[Design, Floats]]:
+        return []
+
     def _averaged_design(self, design: Design) -> Floats:
-        dense = self.averaged(design.dense)
-        return np.hstack([self.averaged(design.sparse), dense]) if design.sparse.shape[1] else dense
+        """The gradient needs it again after the curvature."""
+        if not (self._latest and self._latest[0][0] is design):
+            dense = self.averaged(design.dense)
+            averages = np.hstack([self.averaged(design.sparse), dense]) if design.sparse.shape[1] else dense
+            self._latest[:] = [(design, averages)]
+        return self._latest[0][1]
 
     def dot(self, vectors: Floats) -> Floats:
         return scale_rows(vectors, self.expected) - self.shared_out(self.averaged(vectors))
@@ -178,23 +187,20 @@ class AtRisk(Expansion):
         return design.gram(self.expected) + Symmetric.of(design.columns.pattern, -(averages.T @ averages))
 
     def eta_covariance(self, design: Design, covariance: Covariance) -> Spread:
-        columns = design.to_dense()
-        with_latent = design @ covariance.to_dense()
-        crossed = self.averaged(with_latent)
-        shared = self.shared_out(crossed)
-        weighted = (scale_rows(with_latent, self.expected) - shared)[:, design.sparse.shape[1] :]
-        of_average = row_dots(self._averaged_design(design), crossed)
-        return Spread(row_dots(columns, with_latent), of_average, row_dots(columns, shared), weighted)
+        return self.covariances(design, covariance)[0]
 
-    def weighted_covariances(self, design: Design, covariance: Covariance, eta_covariance: Spread) -> Floats:
-        known = eta_covariance.weighted
-        return super().weighted_covariances(design, covariance, eta_covariance) if known is None else known
+    def covariances(self, design: Design, covariance: Covariance) -> tuple[Spread, Callable[[], Floats]]:
+        columns, averages, inverse = design.to_dense(), self._averaged_design(design), covariance.to_dense()
+        with_latent, crossed = design @ inverse, product(averages, inverse)
+        shared, dense = self.shared_out(crossed), slice(design.sparse.shape[1], None)
+        spread = Spread(row_dots(columns, with_latent), row_dots(averages, crossed), row_dots(columns, shared))
+        return spread, lambda: scale_rows(with_latent[:, dense], self.expected) - shared[:, dense]
 
     def trace(self, eta_covariance: Spread) -> float:
         return float(self.expected @ eta_covariance.variance - eta_covariance.of_average.sum())
 
     def log_det_gradient(self, eta_covariance: Spread) -> Floats:
-        variance, of_average, mixed, _ = eta_covariance
+        variance, of_average, mixed = eta_covariance
         by_set = 2 * of_average / self.root - self.averaged(variance)
         return mixed - 0.5 * (self.expected * variance + self.shared_out(by_set))
 
@@ -215,6 +221,9 @@ class Sketched(AtRisk):
 
     def gram(self, design: Design) -> Symmetric:
         return design.gram(self.expected).downdated(design.transposed_dot(self.columns()))
+
+    def covariances(self, design: Design, covariance: Covariance) -> tuple[Spread, Callable[[], Floats]]:
+        return Expansion.covariances(self, design, covariance)
 
     def eta_covariance(self, design: Design, covariance: Covariance) -> Spread:
         """By equation (6.8)."""

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 from scipy.special import betaln, expit, gammaln
 
-from sglmm._core.arrays import Floats, Ints, Mask, scale_rows
-from sglmm._core.linalg.design import Design, Symmetric
+from sglmm._core.arrays import Floats, Ints, Mask, row_dots, scale_rows
+from sglmm._core.linalg.design import Covariance, Design, Symmetric
 from sglmm._core.parallel import over_rows
 from sglmm.adapters.likelihoods.base import Expansion, Likelihood
 
 _COMPILED_ROWS = 2**16  # from which a compiled loop pays for loading numba
+_WIDE = 32  # columns of a design, from which a product with them is worth its memory
 _HUGE_COUNT = 1e4  # from here the terms left out of Stirling's series are below 1e-14
 
 
@@ -44,6 +45,12 @@ class Diagonal(Expansion):
 
     def eta_covariance(self, design: Design, covariance: Symmetric) -> Floats:
         return design.variances(covariance)
+
+    def covariances(self, design: Design, covariance: Covariance) -> tuple[Floats, Callable[[], Floats]]:
+        if design.sparse.shape[1] or design.dense.shape[1] < _WIDE:
+            return super().covariances(design, covariance)
+        with_latent = design.with_dense_weights(covariance)
+        return row_dots(with_latent, design.dense), lambda: self.dot(with_latent)
 
     def trace(self, eta_covariance: Floats) -> float:
         return float(self.weight @ eta_covariance)

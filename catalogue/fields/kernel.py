@@ -32,7 +32,7 @@ _QUINTIC = np.linalg.inv(
     [polynomial.polyval(end, polynomial.polyder(np.eye(6), order)) for end in (0, 1) for order in range(3)]
 )
 _STEP = 1e-4  # of a parameter's log, in a central difference
-_CHUNK = 16_384  # entries; keeps the temporaries in the processor's cache
+_CHUNK = 32_768  # entries; keeps the temporaries in the processor's cache
 
 
 def _base_order(nu: float) -> float:
@@ -58,11 +58,14 @@ def _elementary(z: Floats, nu: float) -> Pair:
     decay = np.exp(-z)
 
     def times_decay(coefficients: Floats) -> Floats:
-        total = np.full(z.shape, coefficients[0])
-        for coefficient in coefficients[1:]:
-            total *= z
+        highest, *middle, constant = (0.0, *coefficients) if len(coefficients) == 1 else coefficients
+        total = highest * z
+        for coefficient in middle:
             if coefficient:
                 total += coefficient
+            total *= z
+        if constant:
+            total += constant
         total *= decay
         return total
 

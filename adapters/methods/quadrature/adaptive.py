@@ -75,7 +75,7 @@ class Normals:
         return points[np.lexsort((scores[:, 0], chosen))]
 
     @classmethod
-    def fitted(cls, points: Floats, weights: Floats) -> Self:
+    def fitted(cls, points: Floats, weights: Floats, steps: int = _EM_STEPS) -> Self:
         """By EM, from slices along the points' longest direction."""
         centred = points - weights @ points
         overall = (weights * centred.T) @ centred
@@ -87,7 +87,7 @@ class Normals:
         size, mean = points.shape[1], weights @ points
         squares = (centred[:, :, None] * centred[:, None]).reshape(len(points), -1)
         monomials = np.column_stack([np.ones(len(points)), centred, squares])
-        for _ in range(_EM_STEPS):
+        for _ in range(steps):
             mass = memberships * weights
             sums = mass @ monomials
             is_kept = sums[:, 0] > 1e-4

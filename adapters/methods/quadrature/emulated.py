@@ -21,6 +21,7 @@ from sglmm.adapters.methods.quadrature.integral import Integral
 
 _SETTLED = 0.04  # a total variation distance, which bounds the error of every probability
 _STILL = 0.012  # the most that a round's evaluations may move a distribution function, which is 0.03 sd at a median
+_SLIGHT = 0.03  # such a move leaves the last round's nodes and its test as they are, and only the tails in doubt
 _MOST_ROUNDS = 7  # a posterior that is not learnt by then has a shape that adaptive points serve better
 _MOST_DATA = 3000  # values and slopes; another round would take the emulator's own algebra to a minute
 _LEAST_EFFECTIVE = 2000  # of its points, which put a distribution function within 0.02
@@ -34,6 +35,7 @@ _MOST_LAST_STAGES = 5  # in ten dimensions with several shelves, only a tenth of
 _AXIS_STEP = 3.0  # standard errors
 _RUNG = 0.25  # of a log range's interquartile width. Rounding to it adds under 1% to its variance among the nodes.
 _FITTED_PER_DIMENSION = 256  # points, resampled, to which a proposal is fitted
+_EM_STEPS = 10  # points on the emulator are cheap, so a better proposal would not repay its fit
 _WIDEST = 1.5  # sd on a log or logit scale; a first step beyond it could leave every scale that the data know
 _TOO_DEEP = 40.0  # below the top, in log density: a wall's true height would only distort the emulator
 
@@ -55,10 +57,16 @@ class Emulated(Integral):
         axes = _AXIS_STEP * self._covariance / (sds * shrink)[:, None]
         self._evaluate(np.vstack([top, top + axes, top - axes, self._proposal.draw(4 * size, 0)]), kept=0)
         self._train()
+        self.distance, change = np.inf, np.inf
         for _ in range(min(_MOST_ROUNDS, size + 1)):  # with few hyperparameters, the rules are a cheap way out
-            self.distance, earlier = self._test(), self._emulator
+            if self.distance < _SETTLED / 2 and change < _SLIGHT:
+                self._explore()
+            else:
+                self.distance = self._test()
+            earlier = self._emulator
             self._train()
-            is_settled = self.distance < _SETTLED and self._change_from(earlier) < _STILL
+            change = self._change_from(earlier)
+            is_settled = self.distance < _SETTLED and change < _STILL
             if is_settled or len(self._seen) * (1 + size) > _MOST_DATA:
                 break
         if is_settled:
@@ -71,7 +79,8 @@ class Emulated(Integral):
 
     def _evaluate(self, thetas: Floats, kept: int) -> Floats:
         """The log density at each, or NaN. The Gaussians of the first `kept` replace those held so far."""
-        self._components, self._moments, self._nodes = {}, {}, thetas[:kept]
+        if kept:
+            self._components, self._moments, self._nodes = {}, {}, thetas[:kept]
         values = np.full(len(thetas), np.nan)
         order = np.argsort(thetas[:, self._leading], kind="stable")
         for node, evaluation in zip(
@@ -121,7 +130,7 @@ class Emulated(Integral):
             cut = np.minimum(weights, np.sort(weights)[-int(np.sqrt(len(weights))) // 2])
             resampled = systematic(cut / cut.sum(), _FITTED_PER_DIMENSION * self._hyper.size)
             chosen, copies = np.unique(resampled, return_counts=True)
-            self._proposal = Normals.fitted(points[chosen], copies / len(resampled))
+            self._proposal = Normals.fitted(points[chosen], copies / len(resampled), _EM_STEPS)
         self.log_evidence = float(logsumexp(self._log_weights))
 
     def _log_density(self, thetas: Floats, emulator: Emulator) -> Floats:
@@ -140,20 +149,28 @@ class Emulated(Integral):
         """Evaluates a sample of the emulated posterior and of its tails, and estimates its distance from the truth."""
         size = self._hyper.size
         counts = max(_LEAST_NODES, _NODES_PER_DIMENSION * size), _EXPLORERS_PER_DIMENSION * size
-        tempered = self._log_weights - (1 - _TEMPERING) * np.maximum(self._log_densities, -1e300)
-        laws = [
-            softmax(self._log_weights),
-            softmax(np.where(self._log_densities > self._top - _TOO_DEEP, tempered, -np.inf)),
-        ]
+        laws = [softmax(self._log_weights), self._tempered()]
         chosen = np.concatenate([self._sample(law, count) for law, count in zip(laws, counts, strict=True)])
-        scouts = [order[np.searchsorted(np.cumsum(laws[1][order]), _TAILS)] for order in np.argsort(self._points.T)]
-        thetas = self._on_rungs(self._points[np.concatenate([chosen, *scouts])])
+        thetas = self._on_rungs(self._points[np.concatenate([chosen, *self._scouts(laws[1])])])
         errors = (self._evaluate(thetas, kept=counts[0]) - self._log_density(thetas, self._emulator))[: len(chosen)]
         emulated = laws[0][chosen] / (counts[0] * laws[0][chosen] + counts[1] * laws[1][chosen])
         emulated /= emulated.sum()
         self.failed_weight = float(emulated[np.isnan(errors)].sum())
         true = softmax(np.log(emulated) + np.nan_to_num(errors, nan=-np.inf))
         return float(np.abs(true - emulated).sum() / 2)
+
+    def _explore(self) -> None:
+        """Evaluates in the tails alone."""
+        law = self._tempered()
+        explorers = self._sample(law, 2 * _EXPLORERS_PER_DIMENSION * self._hyper.size)
+        self._evaluate(self._on_rungs(self._points[np.concatenate([explorers, *self._scouts(law)])]), kept=0)
+
+    def _tempered(self) -> Floats:
+        tempered = self._log_weights - (1 - _TEMPERING) * np.maximum(self._log_densities, -1e300)
+        return softmax(np.where(self._log_densities > self._top - _TOO_DEEP, tempered, -np.inf))
+
+    def _scouts(self, law: Floats) -> list[Ints]:
+        return [order[np.searchsorted(np.cumsum(law[order]), _TAILS)] for order in np.argsort(self._points.T)]
 
     def _on_rungs(self, thetas: Floats) -> Floats:
         """Slid a little along the posterior's ridge, so that the points on a rung share a basis and its slope."""

@@ -213,7 +213,7 @@ class Design:
         if self._is_compiled and weights.shape == (split + self.dense.shape[1],):
             return compiled_loops().dot(self.columns.arrays, self.dense, np.ascontiguousarray(weights, float))
         if self._is_compiled and _has_few_columns(weights):
-            return np.column_stack([self @ column for column in weights.T])
+            return np.array([self @ column for column in weights.T]).T
         dense = product(self.dense, weights[split:]) if weights.ndim == 2 else self.dense @ weights[split:]
         return self.sparse @ weights[:split] + dense if split else dense
 
