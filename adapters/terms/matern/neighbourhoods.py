@@ -17,6 +17,7 @@ from sglmm.adapters.terms.matern.refinement import AUTO_AIM, CHOSEN_LIMIT, MARGI
 ROUGH = Vecchia(5)  # for a first search, which then ends within a standard error or two at a fifth of the cost
 _FEWEST, _MOST = 8, 60  # neighbours, where the choice is ours
 _ROUGH_NU = 0.75  # below this, too few neighbours are still far better than all the knots that can be afforded
+_MANY_SITES = 30_000  # beyond these the first count seldom passes, so the price to compare is that of a later one
 _LEAST_GAIN = 8  # neighbours, in a comparison: among a very few, two fits can agree by chance
 _COSTLY = 0.5  # of what can be afforded. Such a fit is made only if it may pass:
 _HOPE = 1.5  # if its predicted error is within this factor of the limit, which is about the prediction's own error
@@ -46,7 +47,8 @@ class Neighbourhoods:
         likely = self._costs.likely_neighbours(nu)
         fewest = min(_FEWEST, likely) if nu < _ROUGH_NU else likely
         can_serve = self._is_sparse and self._affordable(likely) >= fewest
-        return self.likely(nu) if can_serve and self._costs.neighbours(likely) < cost else None
+        in_the_end = ceil(likely * max(1, self._costs.sites / _MANY_SITES) ** (1 / 3))
+        return self.likely(nu) if can_serve and self._costs.neighbours(in_the_end) < cost else None
 
     def require_room(self, approx: Vecchia) -> None:
         sites, cells = self._costs.sites, self._costs.company.cells

@@ -37,10 +37,11 @@ _WORTH_A_FIT = 0.85  # of the edge: a mesh that is less fine than this would cha
 _URGENT_EDGES = 2.5  # per range: with fewer, the mesh would steer the search, so it is refined on the way
 _SPARE_VERTICES = 4000  # beyond two for each observation: a mesh of this size is cheap whatever the data
 _MOST_VERTICES = 150_000  # 3 GB
-_LARGE_MESH = (
-    25_000  # vertices. A finer one is fitted only if it is expected to pass, and is chosen with room to spare:
-)
-_SLOWER = 0.7  # by this power of the error, which falls more slowly until the mesh resolves all that the data do
+_LARGE_MESH = 25_000  # vertices. A finer one is fitted only if it is expected to pass.
+# A coarser mesh understates the error, which falls slowly until the mesh resolves all that the data do. So a large
+# mesh that is chosen on its word has its edge cut by this power of the error.
+_SLOWER = 0.7
+_COMPARED_VERTICES = 12_000, 60_000  # a finer mesh for the check may have half as many as the observations, within these
 _MOST_NODES_OVER_TIME = 40_000  # vertices × times, whose factor fills as that of a solid does
 _MOST_TIED_PAIRS = 4e6  # vertices² over the sums that tie them; an evaluation then takes a few seconds
 _ENOUGH_EDGES = 6  # per range, where more are costly: the check asks for five, and the range may yet shrink
@@ -125,6 +126,8 @@ class Meshes:
         # A few sums over many sites can need more. Each sum ties together all the vertices under it.
         tied = min(_SPARE_VERTICES + 2 * len(sites), np.sqrt(_MOST_TIED_PAIRS * surroundings.observations), _LARGE_MESH)
         self._most_if_needed = tied if surroundings.keeps_sparsity and company.times == 1 else 0
+        is_plain = surroundings.keeps_sparsity and company.times == 1 and 2 * surroundings.observations > len(sites)
+        self._most_compared = np.clip(surroundings.observations / 2, *_COMPARED_VERTICES) if is_plain else 0
 
     def first(self) -> Mesh:
         span = extent(self._sites)
@@ -154,13 +157,20 @@ class Meshes:
         wanted = self._affordable_edge(edge, wanted)
         return _mesh(wanted) if wanted < _WORTH_A_FIT * edge else None
 
-    def review(self, estimate: Estimate, edge: float, coarser: Callable[[float], Block], instead: Instead) -> Review:
+    def _compared_edge(self, edge: float) -> float:
+        """That of a finer mesh, if one is cheap. A coarser one has the greater error, and can agree by chance."""
+        ratio = np.sqrt(self._most_compared / vertex_estimate(self._sites, edge))
+        return edge / min(ratio, 2) if ratio >= 2**0.5 else edge * 2**0.5
+
+    def review(self, estimate: Estimate, edge: float, other: Callable[[float], Block], instead: Instead) -> Review:
         block: Any = estimate.blocks[0]
-        # The error falls as the square of the edge, so a mesh with half the vertices has twice as much.
-        shift = estimate.under([coarser(edge * 2**0.5)]).shift
+        compared = self._compared_edge(edge)
+        # The error falls as the square of the edge.
+        shift = estimate.under([other(compared)]).shift / abs(1 - (compared / edge) ** 2)
         excess = shift / (MARGIN * share_of(block, AUTO_AIM))
         wanted = edge / np.clip(np.sqrt(excess), 1, 6)
-        if is_large := vertex_estimate(self._sites, wanted) > _LARGE_MESH:
+        is_large = vertex_estimate(self._sites, wanted) > _LARGE_MESH
+        if is_large and compared > edge:
             bolder = edge / np.clip(excess**_SLOWER, 1, 6)
             wanted = bolder if self._cost(bolder) < np.inf else wanted
         # A mesh that is too coarse for the range has a remedy already, and a second would differ from it.
@@ -173,8 +183,8 @@ class Meshes:
             return Review([check], _mesh(needed) if needed < _WORTH_A_FIT * edge else None)
         if check.ok:
             return Review([check])
-        if other := instead(self._cost(wanted)):
-            return Review([check], other)
+        if kind := instead(self._cost(wanted)):
+            return Review([check], kind)
         if is_large:
             return Review([check], _mesh(wanted) if self._cost(wanted) < np.inf else None)
         return Review([check], self._affordable(edge, wanted))
