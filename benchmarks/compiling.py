@@ -12,6 +12,8 @@ def main() -> None:
     model = catalogue.matern("z ~ x1 + x2", data, family="poisson", coords=("sx", "sy"))
     for approx in (adapters.Mesh(0.02), adapters.Vecchia(5)):
         adapters.laplace(model, approx=approx).predict(data[:100].assign(sx=0.5))
+    patients = data[:5000].assign(t=rng.exponential(np.exp(-data["eta"][:5000])), died=1)
+    adapters.laplace(catalogue.coxph("Surv(t, died) ~ x1", patients, coords=("sx", "sy")), approx=adapters.Vecchia(8))
     adapters.laplace(catalogue.glmm(TOWNS_FORMULA, towns(rng, 70_000), family="bernoulli"))
 
 

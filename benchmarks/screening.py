@@ -17,6 +17,7 @@ DESIGNS = {
     "binary, ν = 0.5, a long range": ("bernoulli", 0.5, 0.5, 2, False, 14),
     "binary, ν = 0.5, five neighbours": ("bernoulli", 0.5, 0.5, 2, False, 5),
     "Poisson, ν = 1, clustered": ("poisson", 1.0, 0.2, 2, True, 22),
+    "Cox, ν = 0.5, a short range": ("cox", 0.5, 0.1, 2, False, 14),
     "Gaussian, ν = 2.5, a short range": ("gaussian", 2.5, 0.08, 2, False, 30),
     "Gaussian, ν = 0.5, three dimensions": ("gaussian", 0.5, 0.4, 3, False, 20),
 }
@@ -36,7 +37,13 @@ def main() -> None:
     print("| design | log-likelihood | estimates | standard errors | predictions | their sd |\n" + "| --- " * 6 + "|")
     for name, (family, nu, range_, dimensions, is_clustered, neighbours) in DESIGNS.items():
         data = rows(family, nu, range_, dimensions, is_clustered)
-        model = catalogue.matern("y ~ x", data[NEW:], family=family, coords=tuple("abc"[:dimensions]), nu=nu)
+        field = {"coords": tuple("abc"[:dimensions]), "nu": nu}
+        if family == "cox":
+            model = catalogue.coxph(
+                "Surv(y, died) ~ x", data[NEW:].assign(died=data["y"] < 2, y=data["y"].clip(upper=2)), **field
+            )
+        else:
+            model = catalogue.matern("y ~ x", data[NEW:], family=family, **field)
         results = []
         for size in (0, np.inf):
             with patch("sglmm.adapters.engine.system.SCREENED_SIZE", size):

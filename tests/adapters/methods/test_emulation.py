@@ -130,3 +130,15 @@ def test_its_few_nodes_give_the_coefficients_and_predictions_of_many(monkeypatch
         width = other["upper"] - other["lower"]
         assert (abs(one.iloc[:, 0] - other.iloc[:, 0]) < 0.03 * width).all()
         np.testing.assert_allclose(one["upper"] - one["lower"], width, rtol=0.1)
+
+
+def test_nodes_that_share_a_range_give_the_posterior_of_a_fine_rule(monkeypatch):
+    model = catalogue.matern("y ~ x", twins.point_data("poisson", size=80), family="poisson", coords=twins.COORDS)
+    expected = adapters.quadrature(model, k=15, correct=False).state.estimates
+    monkeypatch.setattr(strategy, "_COSTLY_ON_A_PLANE", 0)
+    fit = adapters.quadrature(model, correct=False)
+    assert "emulator" in fit.state.title
+    ranges = [component.theta[1] for component in fit.state.posterior.components]
+    assert len(set(ranges)) < 0.7 * len(ranges)
+    for own, other in zip(fit.state.estimates.quantiles.T, expected.quantiles.T, strict=True):
+        assert np.abs(np.interp(own, other, LEVELS) - LEVELS).max() < 0.02

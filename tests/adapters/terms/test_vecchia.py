@@ -1,6 +1,7 @@
 """The nearest-neighbour process, against its dense definition and against the exact field."""
 
 import re
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,9 +13,10 @@ from sglmm import adapters, catalogue, plots
 from sglmm._core.linalg.incomplete import IncompleteFactor
 from sglmm._core.named import Named
 from sglmm.adapters import Exact, Knots, Vecchia
-from sglmm.adapters.terms.matern.conditionals import FLOOR
+from sglmm.adapters.terms.matern.conditionals import FLOOR, Cliques
 from sglmm.adapters.terms.matern.ordering import Ordering
 from sglmm.adapters.terms.matern.vecchia import Neighboured
+from sglmm.catalogue.fields.kernel import Kernel
 from sglmm.catalogue.terms.base import Placement
 from support import twins
 from support.marks import slow
@@ -28,6 +30,7 @@ from support.matern_fields import (
     survey,
 )
 from support.neighbours import among_rows, maximin, vecchia_covariance
+from support.survival import patients
 from support.twins import COORDS, FORMULA
 
 XY, DATA = list(COORDS), survey(sites=20, visits=70)
@@ -68,6 +71,18 @@ def test_its_law_and_its_draws_are_the_definitions(dimensions, nu):
     assert block.log_det(values) == pytest.approx(-np.linalg.slogdet(expected)[1], abs=1e-5)
     draws = np.array([block.draw(values, rng) for _ in range(4000)])
     assert np.abs(np.cov(draws.T) - expected).max() < 0.14  # six standard errors
+
+
+@pytest.mark.parametrize("name", ["range", "nu", "axial", "diagonal"])
+def test_the_slopes_of_its_weights_are_their_differences(name):
+    cliques, kernel = (
+        Cliques([Ordering.of(np.random.default_rng(0).uniform(size=(45, 2)))], 6),
+        Kernel(0.4, 1.3, 1.5, 0.8),
+    )
+    below, above = (
+        cliques.roots(replace(kernel, **{name: getattr(kernel, name) * np.exp(h)}), FLOOR)[0] for h in (-1e-4, 1e-4)
+    )
+    np.testing.assert_allclose(cliques.roots(kernel, FLOOR, [name])[1], (above - below) / 2e-4, rtol=1e-5, atol=1e-5)
 
 
 def test_on_a_grid_it_follows_the_sites_through_a_change_of_order_and_unit():
@@ -218,6 +233,23 @@ def test_a_factor_with_no_fill_gives_the_complete_ones_fit(
     fit = adapter(model, approx=Vecchia(12))
     assert bool(made) == is_screened
     found = fit.predict(data[:40], scale="link")
+    for own, other, column in [(fit.summary(), complete.summary(), "estimate"), (found, expected, "mean")]:
+        assert ((own - other)[column].abs() < 0.03 * other["sd"]).all()
+        np.testing.assert_allclose(own["sd"], other["sd"], rtol=0.03)
+    fit.save(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(sglmm.load(tmp_path / "fit.nc").predict(data[:40], scale="link"), found, rtol=1e-10)
+
+
+@pytest.mark.slow
+def test_so_it_does_under_a_partial_likelihood(monkeypatch, tmp_path):
+    data, made = patients(900, 900), []
+    model = catalogue.coxph("Surv(time, died) ~ x + sex", data[20:], coords=COORDS, nu=0.5)
+    complete = adapters.laplace(model, approx=Vecchia(12))
+    monkeypatch.setattr("sglmm.adapters.engine.system.SCREENED_SIZE", 0)
+    monkeypatch.setattr(IncompleteFactor, "selected_inverse", counted(IncompleteFactor.selected_inverse, made))
+    fit = adapters.laplace(model, approx=Vecchia(12))
+    assert made and fit.loglik == pytest.approx(complete.loglik, abs=0.05)
+    found, expected = (each.predict(data[:40], scale="link") for each in (fit, complete))
     for own, other, column in [(fit.summary(), complete.summary(), "estimate"), (found, expected, "mean")]:
         assert ((own - other)[column].abs() < 0.03 * other["sd"]).all()
         np.testing.assert_allclose(own["sd"], other["sd"], rtol=0.03)
