@@ -112,6 +112,11 @@ class Objective:
         reach = np.where(self.is_bounded, _REACH, np.inf)
         self.lowest, self.highest = centre - reach, centre + reach
 
+    @property
+    def is_informed(self) -> bool:
+        """Whether the average information can steer a search."""
+        return self.has_information and self.hyper.size > 0 and all(k.has_information for k in self.system.likelihoods)
+
     def split(self, x: Floats) -> tuple[Floats, Floats]:
         """θ, and the Lagrange multiplier of every latent value."""
         theta, lagrange = np.split(x, [self.hyper.size])
@@ -170,7 +175,7 @@ def bfgs(
 ) -> tuple[Evaluation, Floats]:
     """BFGS over the `free` coordinates, with jumps to a boundary. Returns the maximum and the inverse curvature."""
     objective, size, report = evaluation.objective, len(evaluation.x), reporter("Searching for the maximum")
-    is_informed = objective.has_information and free is None and objective.hyper.size > 0
+    is_informed = free is None and objective.is_informed
     if inverse is None or (is_informed and evaluation.gradient @ inverse @ evaluation.gradient > _FAR):
         inverse = _informed_inverse(evaluation) if is_informed else _cautious_inverse(evaluation)
     free = np.ones(size, bool) if free is None else free

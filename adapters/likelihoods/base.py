@@ -71,6 +71,11 @@ class Likelihood(ABC):
         return True
 
     @property
+    def has_information(self) -> bool:
+        """Whether the average information is a safe guide far from the maximum. It is not near a spike or a saddle."""
+        return self.is_quadratic
+
+    @property
     def keeps_screening(self) -> bool:
         """Whether the sparse part of its curvature is diagonal, as a factor with no fill needs."""
         return not self.ties_rows

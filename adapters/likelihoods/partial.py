@@ -29,6 +29,7 @@ class Partial(Likelihood):
     can_saturate = True
     can_split = True
     ties_rows = True
+    has_information = True
 
     def __init__(self, sets: RiskSets) -> None:
         self.sets = sets

@@ -66,6 +66,10 @@ class Pointwise(Likelihood):
         self.y = y
         self._chunks: dict[int, Pointwise] = {}
 
+    @property
+    def has_information(self) -> bool:
+        return not self.has_rival_modes
+
     @abstractmethod
     def at(self, eta: Floats, *parameters: Floats) -> Diagonal: ...
 
