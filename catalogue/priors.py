@@ -13,7 +13,7 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.abstract import MeasurableOp
 from pymc.pytensorf import rvs_in_graph
-from pytensor.tensor.random.basic import NormalRV
+from pytensor.tensor.random.basic import ExponentialRV, InvGammaRV, NormalRV
 from pytensor.tensor.random.op import RandomVariable
 
 from sglmm._core.arrays import Floats
@@ -270,7 +270,7 @@ def _require_scalar_distribution(name: str, prior: Any) -> None:
 
 def _require_support(parameter: Parameter, prior: Any) -> None:
     lower, upper = parameter.support
-    if (lower, upper) == (0, np.inf) and isinstance(prior.owner.op, PositiveContinuous):
+    if (lower, upper) == (0, np.inf) and isinstance(prior.owner.op, ExponentialRV | InvGammaRV):
         return  # building the density takes as long as a small fit's search
     outside = np.array([lower - 1e-6, lower - 1, upper + 1e-6, upper + 1])
     if (evaluate(pm.logp(prior, outside[np.isfinite(outside)])) > -np.inf).any():

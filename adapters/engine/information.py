@@ -30,7 +30,7 @@ def average_information(marginal: Marginal) -> Floats:
         rescalings = np.array([linear.scale(above) - linear.scale(below) for below, above in pairs])
         working = (at.design @ (rescalings * mode.point.latent + at.scale * moves.T).T).T
         working = np.array([row + direct[index] for row, direct in zip(working, directs, strict=True)])
-        slopes, curvature = _by_parameters(marginal, index)
+        slopes, curvature = _by_parameters(mode, pairs, index)
         weighted = expansion.dot(working.T) - slopes.T
         information += curvature + 0.5 * (working @ weighted - slopes @ working.T)
         pulled += scale_rows(at.design.transposed_dot(weighted), at.scale)
@@ -73,9 +73,9 @@ def _prior_solve(mode: Mode, vectors: Floats) -> Floats:
     return np.vstack([prior.solve(head), tail / np.where(dense > 0, dense, np.inf)[:, None]])
 
 
-def _by_parameters(marginal: Marginal, index: int) -> tuple[Floats, Floats]:
+def _by_parameters(mode: Mode, pairs: list[tuple[ModelMatrices, ModelMatrices]], index: int) -> tuple[Floats, Floats]:
     """The changes of a likelihood's gradient with its own parameters, and its curvature in them, over such changes."""
-    here, point, pairs = marginal.matrices, marginal.mode.point, marginal.neighbours
+    here, point = mode.matrices, mode.point
     likelihood, eta, value = here.likelihoods[index], point.etas[index], point.expansions[index].value
     slopes, curvature, rises = np.zeros((len(pairs), len(eta))), np.zeros((len(pairs), len(pairs))), {}
     for j, pair in enumerate(pairs):

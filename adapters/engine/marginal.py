@@ -36,7 +36,7 @@ class Marginal:
     def sensitivity(self) -> "Sensitivity":
         return Sensitivity(self.mode, self.system.n_fixed)
 
-    @cached_property
+    @property
     def neighbours(self) -> list[tuple[ModelMatrices, ModelMatrices]]:
         """A step below and a step above, in each element of θ."""
         theta, at = self.matrices.theta, self.system.at

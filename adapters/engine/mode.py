@@ -56,6 +56,7 @@ def _expand(matrices: ModelMatrices, etas: list[Floats]) -> list[Expansion]:
 class Mode:
     point: Point
     curvature: Curvature
+    is_rough: bool = False
 
     @classmethod
     def at(cls, point: Point) -> "Mode":
@@ -109,7 +110,7 @@ def find_mode(matrices: ModelMatrices, lagrange: Floats, near: Mode | None = Non
             if is_current and (moved is point or is_quadratic):
                 if curvature.is_damped or decrement > QUADRATIC:
                     break
-                return Mode(moved, curvature)
+                return Mode(moved, curvature, rough and not is_quadratic)
             point = moved
         curvature, is_current = Curvature(matrices, point.expansions), True
     raise NoModeError(point)

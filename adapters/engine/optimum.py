@@ -38,6 +38,7 @@ class Optimum:
     """
 
     def __init__(self, evaluation: Evaluation, inverse: Floats) -> None:
+        evaluation = evaluation.polished()
         self.evaluation, self.system, self.hyper = evaluation, evaluation.objective.system, evaluation.objective.hyper
         self.coefficients = evaluation.marginal.mode.coefficients()
         self.is_discontinuous = False

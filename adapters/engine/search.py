@@ -27,7 +27,7 @@ _BOUNDARY_JUMP = 7.0  # a factor of a thousand, which BFGS would take about ten 
 # The average information replaces the search's own curvature where the top is still a standard error away, or after a
 # step towards it that moved θ by this much. Nearer the top, the search's own updates are the more exact.
 _FAR, _MOVED = 1.0, 0.1
-_ROUGH_TOLERANCE = 0.01  # a search to this one or a wider is not for an estimate
+_MOST_INFORMED = 12  # steps. Where it has not led to the top by then, the search had better learn for itself.
 _MOST_JUMPS = 2
 _MOST_STEPS = 200  # a search takes tens
 _SETBACK = 0.05  # a step cut to this fraction of itself has met an edge or a spike of the density,
@@ -84,6 +84,13 @@ class Evaluation:
         objective.rough = True
         return Evaluation(objective, self.x, self.marginal)
 
+    def polished(self) -> "Evaluation":
+        """The same, with a mode that can bear differences. A search may have left a rough one."""
+        try:
+            return self.at(self.x) if self.marginal.mode.is_rough else self
+        except NumericalError:
+            return self
+
     def on(self, kind: type["Objective"]) -> "Evaluation":
         """The same, as a point of another kind of objective."""
         objective = kind(self.objective.system, self.objective.lagrange_root, self.objective.centre)
@@ -114,8 +121,9 @@ class Objective:
 
     @property
     def is_informed(self) -> bool:
-        """Whether the average information can steer a search."""
-        return self.has_information and self.hyper.size > 0 and all(k.has_information for k in self.system.likelihoods)
+        """Whether the average information can steer a search. Its steps are limited to one, so θ must have no units."""
+        is_suited = self.has_information and self.hyper.size > 0 and bool(self.hyper.is_bounded.all())
+        return is_suited and all(k.has_information for k in self.system.likelihoods)
 
     def split(self, x: Floats) -> tuple[Floats, Floats]:
         """θ, and the Lagrange multiplier of every latent value."""
@@ -176,7 +184,7 @@ def bfgs(
     """BFGS over the `free` coordinates, with jumps to a boundary. Returns the maximum and the inverse curvature."""
     objective, size, report = evaluation.objective, len(evaluation.x), reporter("Searching for the maximum")
     is_informed = free is None and objective.is_informed
-    if inverse is None or (is_informed and evaluation.gradient @ inverse @ evaluation.gradient > _FAR):
+    if inverse is None:
         inverse = _informed_inverse(evaluation) if is_informed else _cautious_inverse(evaluation)
     free = np.ones(size, bool) if free is None else free
     search = BFGS(evaluation, inverse, objective.lowest, objective.highest, free, objective.slack)
@@ -205,11 +213,9 @@ def bfgs(
         if np.abs(search.point.x - here.x).max() < _SETBACK * np.abs(step).max():
             setbacks += 1
         has_moved = decrement > _FAR and np.abs(search.point.x - here.x)[: objective.hyper.size].max(initial=0) > _MOVED
-        if is_informed and (has_moved or search.direction() @ search.point.gradient > _FAR):
+        if is_informed and count < _MOST_INFORMED and (has_moved or search.direction() @ search.point.gradient > _FAR):
             search.inverse = _informed_inverse(search.point)
-    top = Evaluation(objective, search.point.x, search.point.marginal)
-    needs_polish = search.point.objective.rough and not objective.rough and tolerance < _ROUGH_TOLERANCE
-    return top.at(top.x) if needs_polish else top, search.inverse
+    return Evaluation(objective, search.point.x, search.point.marginal), search.inverse
 
 
 def _cautious_inverse(evaluation: Evaluation) -> Floats:

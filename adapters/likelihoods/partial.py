@@ -195,7 +195,8 @@ class AtRisk(Expansion):
         with_latent, crossed = design @ inverse, product(averages, inverse)
         shared, dense = self.shared_out(crossed), slice(design.sparse.shape[1], None)
         spread = Spread(row_dots(columns, with_latent), row_dots(averages, crossed), row_dots(columns, shared))
-        return spread, lambda: scale_rows(with_latent[:, dense], self.expected) - shared[:, dense]
+        weighted = scale_rows(with_latent[:, dense], self.expected) - shared[:, dense]
+        return spread, lambda: weighted
 
     def trace(self, eta_covariance: Spread) -> float:
         return float(self.expected @ eta_covariance.variance - eta_covariance.of_average.sum())

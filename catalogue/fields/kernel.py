@@ -23,6 +23,7 @@ from sglmm._core.hermite import HermiteTable, Pair
 
 _TINY = 1e-200
 _UNDERFLOW = 746.0  # exp(−z) is zero from here, where a polynomial is still finite
+_HIGHEST_DEGREE = 50  # of such a polynomial, far below that at which its coefficients underflow
 _TABLE_FROM = 2000  # entries; below this the Bessel functions are quicker than the table
 _TABLE_LIMITS = (-30.0, 7.0)  # of log z
 _QUICK_STEP = 1 / 28
@@ -76,7 +77,7 @@ def _elementary(z: Floats, nu: float) -> Pair:
 def _direct(z: Floats, nu: float) -> tuple[Floats, Floats]:
     order = _base_order(nu)
     if order == 0.5:
-        return _elementary(z, nu)
+        return _elementary(z, nu) if nu < _HIGHEST_DEGREE else _raise_order(nu, z, np.exp(-z), z * np.exp(-z))
     apart = np.maximum(z, _TINY)
     if order == 1:
         value, slope = apart * special.k1(apart), apart * apart * special.k0(apart)

@@ -1,7 +1,7 @@
 """Integration over the hyperparameters when each evaluation is costly.
 
 An evaluation gives a gradient for little more than a value, so a hundred of them say as much as many hundreds of
-nodes. They train an `Emulator`, which is integrated on many points. Each round tests it on
+nodes. They train an `Emulator`, which is integrated on many points. It is tested on
 new evaluations that it has not seen, so the error that is reported is measured.
 """
 
@@ -41,7 +41,7 @@ _TOO_DEEP = 40.0  # below the top, in log density: a wall's true height would on
 
 
 class Emulated(Integral):
-    """`distance` is that between the last emulator but one and the truth. See equation (8.7)."""
+    """`distance` is that between the truth and the emulator that was last tested. See equation (8.7)."""
 
     def __init__(self, optimum: Optimum, leftover: Leftover | None) -> None:
         super().__init__(optimum, leftover)
@@ -59,9 +59,7 @@ class Emulated(Integral):
         self._train()
         self.distance, change = np.inf, np.inf
         for _ in range(min(_MOST_ROUNDS, size + 1)):  # with few hyperparameters, the rules are a cheap way out
-            if self.distance < _SETTLED / 2 and change < _SLIGHT:
-                self._explore()
-            else:
+            if not (self.distance < _SETTLED / 2 and change < _SLIGHT and self._explore()):
                 self.distance = self._test()
             earlier = self._emulator
             self._train()
@@ -159,11 +157,12 @@ class Emulated(Integral):
         true = softmax(np.log(emulated) + np.nan_to_num(errors, nan=-np.inf))
         return float(np.abs(true - emulated).sum() / 2)
 
-    def _explore(self) -> None:
-        """Evaluates in the tails alone."""
+    def _explore(self) -> bool:
+        """Evaluates in the tails alone. Returns whether every point had a density."""
         law = self._tempered()
         explorers = self._sample(law, 2 * _EXPLORERS_PER_DIMENSION * self._hyper.size)
-        self._evaluate(self._on_rungs(self._points[np.concatenate([explorers, *self._scouts(law)])]), kept=0)
+        thetas = self._on_rungs(self._points[np.concatenate([explorers, *self._scouts(law)])])
+        return not np.isnan(self._evaluate(thetas, kept=0)).any()
 
     def _tempered(self) -> Floats:
         tempered = self._log_weights - (1 - _TEMPERING) * np.maximum(self._log_densities, -1e300)

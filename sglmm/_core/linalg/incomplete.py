@@ -129,7 +129,10 @@ class IncompleteFactor(Factor):
         return self._by_columns(self._conjugate_gradients, rhs[self._pattern.order])[self._pattern.rank]
 
     def solve_roughly(self, rhs: Floats) -> Floats:
-        return self._divided(self._divided_by_transpose(rhs[self._pattern.order]))[self._pattern.rank]
+        ordered = rhs[self._pattern.order]
+        return self._by_columns(lambda some: self._divided(self._divided_by_transpose(some)), ordered)[
+            self._pattern.rank
+        ]
 
     def solve_lt(self, noise: Floats) -> Floats:
         return self._by_columns(lambda some: self._divided(self._inverse_root(some)), noise)[self._pattern.rank]

@@ -160,7 +160,7 @@ def divide(rows: Rows, values: Floats, vector: Floats) -> None:
 
 @compiled
 def divide_many_by_transpose(rows: Rows, values: Floats, vectors: Floats) -> None:
-    """Here and in the next two, there are `LANES` columns."""
+    assert vectors.shape[1] == LANES
     starts, columns = rows.starts, rows.columns
     for row in range(len(vectors) - 1, -1, -1):
         last = unsigned(starts[row + 1] - 1)
@@ -172,6 +172,7 @@ def divide_many_by_transpose(rows: Rows, values: Floats, vectors: Floats) -> Non
 
 @compiled
 def divide_many(rows: Rows, values: Floats, vectors: Floats) -> None:
+    assert vectors.shape[1] == LANES
     starts, columns = rows.starts, rows.columns
     for row in range(len(vectors)):
         last = unsigned(starts[row + 1] - 1)
@@ -184,6 +185,7 @@ def divide_many(rows: Rows, values: Floats, vectors: Floats) -> None:
 @compiled
 def times_many(values: Floats, ends: Ints, columns: Ints, vectors: Floats) -> Floats:
     """`loops.symmetric_dot` on each column."""
+    assert vectors.shape[1] == LANES
     result, start = np.zeros_like(vectors), 0
     for row in range(len(ends)):
         add_multiple(result, row, values[ends[row]], vectors, row)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 
 from sglmm import adapters, catalogue
@@ -88,3 +89,19 @@ def test_standard_errors_from_the_estimate_are_those_from_differences(monkeypatc
     assert calls
     monkeypatch.setattr(optimum, "_NEGLIGIBLE", 0)
     np.testing.assert_allclose(quick["sd"], adapters.laplace(model).summary()["sd"], rtol=0.003)
+
+
+def test_the_search_suits_a_hyperparameter_with_large_units():
+    rng, group = np.random.default_rng(0), np.arange(30).repeat(5)
+    effects = rng.normal(size=30)[group]
+    counts, sizes = rng.poisson(np.exp(1 + effects / 2)), effects + rng.normal(0, 0.5, 150)
+
+    def loading(unit):
+        with pm.Model() as model:
+            u = pm.Normal("u", 0, pm.HalfNormal("sd_u"), shape=30)[group]
+            pm.Poisson("counts", pm.math.exp(pm.Normal("a") + u), observed=counts)
+            mean = pm.Normal("b", 0, unit) + pm.Normal("loading", 1, unit) * u
+            pm.Normal("sizes", mean, pm.HalfNormal("noise", unit), observed=unit * sizes)
+        return adapters.laplace(model).summary().loc["loading", ["estimate", "sd"]] / unit
+
+    np.testing.assert_allclose(loading(300), loading(1), rtol=0.01)

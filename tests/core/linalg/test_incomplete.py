@@ -32,6 +32,7 @@ def test_its_solves_are_exact_and_the_rest_is_close(nu, neighbours, weight):
     inverse, rhs = np.linalg.inv(dense), np.random.default_rng(1).normal(size=(SIZE, 20)) * (np.arange(20) != 1)
     for some in (rhs[:, 0], rhs[:, 1], rhs[:, :0], rhs[:, :3], rhs):
         np.testing.assert_allclose(factor.solve(some), inverse @ some, atol=1e-7)
+        assert np.linalg.norm(factor.solve_roughly(some) - inverse @ some) <= 0.1 * np.linalg.norm(inverse @ some)
     assert factor.log_det == pytest.approx(np.linalg.slogdet(dense)[1], abs=0.02)
 
     root = factor.solve_lt(np.eye(SIZE))
