@@ -31,8 +31,8 @@ _KEPT = 256  # nodes whose latent variables are worked out
 _COPIES, _BANDWIDTH = 16, 0.25  # of the kernel that smooths the points, against its normal's spread
 
 
-def systematic(weights: Floats, count: int) -> Ints:
-    return np.minimum(np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count), len(weights) - 1)
+def systematic(weights: Floats, count: int, offset: float = 0.5) -> Ints:
+    return np.minimum(np.searchsorted(np.cumsum(weights), (np.arange(count) + offset) / count), len(weights) - 1)
 
 
 def _normal_scores(count: int, dimension: int, seed: int) -> tuple[Floats, Floats]:

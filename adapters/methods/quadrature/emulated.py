@@ -189,8 +189,7 @@ class Emulated(Integral):
     def _sample(self, weights: Floats, count: int) -> Ints:
         """Systematic, along the element of θ that orders the evaluations."""
         order = np.argsort(self._points[:, self._leading])
-        places = np.searchsorted(np.cumsum(weights[order]), (np.arange(count) + self._rng.random()) / count)
-        return order[np.minimum(places, len(order) - 1)]
+        return order[systematic(weights[order], count, self._rng.random())]
 
     @cached_property
     def fine(self) -> tuple[Floats, Floats]:

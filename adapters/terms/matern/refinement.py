@@ -41,10 +41,8 @@ _LARGE_MESH = 25_000  # vertices. A finer one is fitted only if it is expected t
 # A coarser mesh understates the error, which falls slowly until the mesh resolves all that the data do. So a large
 # mesh that is chosen on its word has its edge cut by this power of the error.
 _SLOWER = 0.7
-_COMPARED_VERTICES = (
-    12_000,
-    60_000,
-)  # a finer mesh for the check may have half as many as the observations, within these
+# A finer mesh for the check may have half as many vertices as there are observations, within these limits.
+_COMPARED_VERTICES = 12_000, 60_000
 _MOST_NODES_OVER_TIME = 40_000  # vertices × times, whose factor fills as that of a solid does
 _MOST_TIED_PAIRS = 4e6  # vertices² over the sums that tie them; an evaluation then takes a few seconds
 _ENOUGH_EDGES = 6  # per range, where more are costly: the check asks for five, and the range may yet shrink
