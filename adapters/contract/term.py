@@ -51,8 +51,9 @@ class Rival(Protocol):
 class Estimate(Protocol):
     """What the engine tells a term of the fit, and the trials that it will run for it."""
 
-    blocks: Sequence[Block]  # the term's own
-    values: Values
+    blocks: Sequence[Block]  # the term's own, and then its partners'
+    values: Values  # the first block's
+    partners: Sequence["LatentTerm"]  # in a review, the other terms that it speaks for
 
     def under(self, blocks: Sequence[Block]) -> Rival: ...
 
@@ -139,6 +140,10 @@ class LatentTerm(ABC):
 
     def refined(self, choice: Choice, used: Approximation, values: Values, has_ended: bool) -> Approximation | None:
         return None
+
+    def is_reviewed_with(self, other: "LatentTerm", used: Approximation) -> bool:
+        """Whether one review serves both, if they have the same choice and the same approximation."""
+        return False
 
     def review(self, estimate: Estimate, choice: Choice, used: Approximation, may_shrink: bool) -> Review:
         """Whether the approximation was fine enough."""

@@ -14,7 +14,7 @@ from sglmm._core.checks import Check
 from sglmm._core.errors import NumericalError
 from sglmm.adapters.approx import Approx, Approximation
 from sglmm.adapters.contract.block import Block
-from sglmm.adapters.contract.term import LatentTerm
+from sglmm.adapters.contract.term import LatentTerm, Review
 from sglmm.adapters.engine.identifiability import identifiability_checks
 from sglmm.adapters.engine.optimum import Optimum, find_optimum
 from sglmm.adapters.engine.ranking import rank_errors
@@ -30,6 +30,7 @@ _RULED_OUT = 3.0
 _LARGE = 50_000  # latent values in a rough search, from which each step on a finer field is worth several to avoid
 
 type Start = tuple[Evaluation, Floats]  # with an estimate of the inverse curvature
+type Team = tuple[LatentTerm, ...]  # fields that are reviewed and refined as one
 
 
 @dataclass(frozen=True)
@@ -51,11 +52,11 @@ def resolve(lgm: LatentGaussianModel, approx: Approx, kind: type[Objective] = Ob
     start = fields.refine_roughly(kind)
     for round_ in count():
         optimum, rivals = _best_of_rivals(_optimum(fields.system, start, kind))
-        trials = {field: Trials(optimum, blocks) for field, blocks in fields.blocks.items()}
         # After two rounds an approximation may only grow, so the rounds end.
-        reviews = {f: f.review(trials[f], fields.choices[f], used, round_ < 2) for f, used in fields.used.items()}
+        reviews = {team: fields.review(team, optimum, may_shrink=round_ < 2) for team in fields.teams()}
+        changes = {field: review.better for team, review in reviews.items() for field in team}
         # A finer field has more spikes, and each costs more to fail at.
-        if optimum.is_discontinuous or not fields.replace({field: each.better for field, each in reviews.items()}):
+        if optimum.is_discontinuous or not fields.replace(changes):
             break
         start = None if optimum.is_undetermined.any() else (optimum.evaluation, optimum.inverse)
 
@@ -63,7 +64,9 @@ def resolve(lgm: LatentGaussianModel, approx: Approx, kind: type[Objective] = Ob
         checks = [check for review in reviews.values() for check in review.checks]
         is_resolved = all(check.ok for check in checks)
         checks += [*rivals, *identifiability_checks(optimum)]
-        return checks + [check for field, each in trials.items() for check in field.structure_checks(each, is_resolved)]
+        for field, blocks in fields.blocks.items():
+            checks += field.structure_checks(Trials(optimum, blocks), is_resolved)
+        return checks
 
     listed = {field.name: used for field, used in fields.used.items() if field.has_choice}
     return Resolved(optimum, listed, fields.blocks, run_checks, fields.rank_errors)
@@ -92,6 +95,21 @@ class _Fields:
         if changed := any(changes.values()):
             self.system = System(self._lgm, [*self._plain, *(b for blocks in self.blocks.values() for b in blocks)])
         return changed
+
+    def teams(self) -> list[Team]:
+        teams: list[list[LatentTerm]] = []
+        for field, used in self.used.items():
+            alike = (t for t in teams if (self.choices[t[0]], self.used[t[0]]) == (self.choices[field], used))
+            if team := next((each for each in alike if each[0].is_reviewed_with(field, used)), None):
+                team.append(field)
+            else:
+                teams.append([field])
+        return [tuple(team) for team in teams]
+
+    def review(self, team: Team, optimum: Optimum, may_shrink: bool) -> Review:
+        first, *partners = team
+        trials = Trials(optimum, [block for field in team for block in self.blocks[field]], partners)
+        return first.review(trials, self.choices[first], self.used[first], may_shrink)
 
     def refine_roughly(self, kind: type[Objective]) -> Start | None:
         """A rough search, along which some approximations follow the parameters. Returns where it ended."""

@@ -15,6 +15,7 @@ from sglmm._core.errors import NumericalError
 from sglmm._core.graphs.nodes import bare, is_product, substituted, upstream
 from sglmm._core.graphs.shapes import shape_of
 from sglmm.adapters.contract.block import Block, Values
+from sglmm.adapters.contract.term import LatentTerm
 from sglmm.adapters.engine.identifiability import effect_labels
 from sglmm.adapters.engine.optimum import Optimum
 from sglmm.adapters.engine.search import Evaluation, bfgs, first_evaluation
@@ -59,9 +60,9 @@ class Rival:
 class Trials:
     """See `contract.term.Estimate`."""
 
-    def __init__(self, optimum: Optimum, blocks: Sequence[Block]) -> None:
+    def __init__(self, optimum: Optimum, blocks: Sequence[Block], partners: Sequence[LatentTerm] = ()) -> None:
         self._optimum, self._system, self._mode = optimum, optimum.system, optimum.evaluation.marginal.mode
-        self.blocks, self._block = blocks, blocks[0]
+        self.blocks, self._block, self.partners = blocks, blocks[0], partners
         self.values = self._mode.matrices.values[self._block]
 
     def under(self, blocks: Sequence[Block]) -> Rival:

@@ -8,13 +8,14 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
+from pytensor.graph.basic import equal_computations
 from scipy.linalg import lapack
 
 from sglmm._core.arrays import Floats, Ints
 from sglmm._core.errors import NumericalError
 from sglmm._core.named import Named
 from sglmm._core.ties import distinct_shares
-from sglmm.catalogue.fields.base import FieldRV
+from sglmm.catalogue.fields.base import FieldRV, inputs_of
 from sglmm.catalogue.fields.kernel import Kernel, PassingKernel, symbolic_correlation, symbolic_distance
 
 # A site whose variance given the earlier ones is below this is determined by them, up to rounding.
@@ -90,3 +91,12 @@ class Company:
 
 def company_of(field: Any) -> Company:
     return getattr(field.tag, "company", Company())
+
+
+def share_kernel(field: Any, other: Any) -> bool:
+    """Whether two fields in space have the same sites and the same correlations, whatever the parameters' values."""
+    law, (own, others) = field.owner.op, map(inputs_of, (field, other))
+    names = ("sites", *law.kernel_names)
+    if (law.nu, law.kernel_names) != (other.owner.op.nu, other.owner.op.kernel_names):
+        return False
+    return equal_computations([own[name] for name in names], [others[name] for name in names])

@@ -37,6 +37,8 @@ _MOST_TIED_PAIRS = 4e6  # vertices² over the sums that tie them; an evaluation 
 _ENOUGH_EDGES = 6  # per range, where more are costly: the check asks for five, and the range may yet shrink
 _MOST_TIED_VERTICES = 2500  # under a likelihood that ties them all together
 
+type OnEdge = Callable[[float], list[Block]]  # the reviewed fields, on a mesh of another edge
+
 
 def _mesh(edge: float) -> Mesh:
     return Mesh(float(f"{edge:.6g}"))
@@ -105,13 +107,13 @@ class Meshes:
         bias = MeshBias(self._sites, weights * block.scale(estimate.values) ** 2, block.kernel(estimate.values))
         return lambda edge: estimate.shifts_from(bias.scores(edge))
 
-    def _error(self, estimate: Estimate, edge: float, other: Callable[[float], Block]) -> tuple[float, float]:
+    def _error(self, estimate: Estimate, edge: float, other: OnEdge) -> tuple[float, float]:
         """In standard errors, and an edge that should pass. See equation (10.17)."""
-        bias, limit = self._bias(estimate), share_of(estimate.blocks[0], AUTO_AIM)
+        bias, limit = self._bias(estimate), share_of(estimate, AUTO_AIM)
         own = bias(edge) if bias else np.zeros(1)
         compared = edge * 2**0.5 if np.abs(own).max(initial=0) > limit else self._compared_edge(edge, bool(bias))
         expected = bias(compared) - own if bias else 0
-        rest = np.abs(estimate.under([other(compared)]).shifts - expected) / abs(1 - (compared / edge) ** 2)
+        rest = np.abs(estimate.under(other(compared)).shifts - expected) / abs(1 - (compared / edge) ** 2)
         excess = rest.max(initial=0) / (MARGIN * limit)
         wanted = edge / np.clip(np.sqrt(excess), 1, _MOST_REFINED)
         if bias:
@@ -126,13 +128,13 @@ class Meshes:
         # Each part can be within its aim while their sum fails.
         return shift, wanted if shift <= limit else min(wanted, _AFTER_A_FAILURE * edge)
 
-    def review(self, estimate: Estimate, edge: float, other: Callable[[float], Block], instead: Instead) -> Review:
+    def review(self, estimate: Estimate, edge: float, other: OnEdge, instead: Instead) -> Review:
         block: Any = estimate.blocks[0]
         shift, wanted = self._error(estimate, edge, other)
         # A mesh that is too coarse for the range has a remedy already, and a second would differ from it.
         is_too_coarse = is_coarse(estimate)
         remedy = "" if is_too_coarse else f"For a closer and slower fit, use Mesh(max_edge={wanted:.2g})."
-        check = shift_check("mesh", block, shift, AUTO_AIM, remedy)
+        check = shift_check("mesh", estimate, shift, AUTO_AIM, remedy)
         needed = min(wanted, block.kernel(estimate.values).shortest / _ENOUGH_EDGES)
         has_failed = is_too_coarse or not check.ok
         if has_failed and self._most < vertex_estimate(self._sites, needed) <= self._most_if_needed:
@@ -150,11 +152,11 @@ def is_coarse(estimate: Estimate) -> bool:
     return any(check.name == "mesh" and not check.ok for check in estimate.blocks[0].checks(estimate.values))
 
 
-def review_given_mesh(estimate: Estimate, finer: Callable[[], Block]) -> Review:
+def review_given_mesh(estimate: Estimate, finer: Callable[[], list[Block]]) -> Review:
     """A mesh that passes for its edges and its boundary is compared with itself, with each triangle cut into four."""
     block = estimate.blocks[0]
     if is_coarse(estimate) or 4 * block.size > _MOST_VERTICES:
         return Review()
     # The error falls as the square of the edge, so the finer mesh shows three quarters of it.
-    shift = estimate.under([finer()]).shift * 4 / 3
-    return Review([shift_check("mesh", block, shift, CHOSEN_LIMIT, "Use a finer mesh, or approx='auto'.")])
+    shift = estimate.under(finer()).shift * 4 / 3
+    return Review([shift_check("mesh", estimate, shift, CHOSEN_LIMIT, "Use a finer mesh, or approx='auto'.")])

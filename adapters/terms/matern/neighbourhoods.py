@@ -56,7 +56,7 @@ class Neighbourhoods:
         require_memory(needed, f"{approx} on {sites:,} sites", "Use fewer neighbours, or approx='auto'.")
 
     def review(
-        self, estimate: Estimate, choice: Choice, count: int, most: int, block: Callable[[int, float], Block]
+        self, estimate: Estimate, choice: Choice, count: int, most: int, blocks: Callable[[int, float], list[Block]]
     ) -> Review:
         """By one Newton step with more neighbours and a lower floor. With `most`, every site has all the others.
 
@@ -64,17 +64,17 @@ class Neighbourhoods:
         """
         richer = max(2 * count, count + _LEAST_GAIN)
         richer = max(self._affordable(richer), ceil(1.4 * count), count + 2)
-        rival = estimate.under([block(richer, FLOOR * (count / richer) ** 2)])
+        rival = estimate.under(blocks(richer, FLOOR * (count / richer) ** 2))
         shift = rival.shift / (1 - (count / richer) ** 2)
         if np.isfinite(shift) and not estimate.log_error("sigma"):
             shift = max(shift, rival.missed())
         own: Any = estimate.blocks[0]
         limit = AUTO_AIM if choice == "auto" else CHOSEN_LIMIT
-        growth = np.clip(np.sqrt(shift / (MARGIN * share_of(own, limit))), 1.3, 3)
+        growth = np.clip(np.sqrt(shift / (MARGIN * share_of(estimate, limit))), 1.3, 3)
         likely = self._costs.likely_neighbours(own.kernel(estimate.values).nu)
         wanted = min(max(2 * ceil(count * growth / 2), likely), most)
         remedy = f"Use Vecchia(neighbours={wanted})." if wanted > count else "Use approx=Exact()."
-        check = shift_check("neighbours", own, shift, limit, remedy)
+        check = shift_check("neighbours", estimate, shift, limit, remedy)
         if check.ok or choice != "auto":
             return Review([check])
         # A few more, where many more are needed, would not be worth a fit.

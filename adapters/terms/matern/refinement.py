@@ -37,7 +37,7 @@ def review_rank(estimate: Estimate, choice: Choice, used: Eigen, may_shrink: boo
         if needed > int(used.rank) or (needed < int(used.rank) and may_shrink):
             return Review(better=replace(used, rank=needed))
     shift = _rank_shift(estimate, block, block.on(block.geometry.landmarks))
-    return Review([shift_check("rank", block, shift, CHOSEN_LIMIT, "Raise the rank, or use approx=Exact().")])
+    return Review([shift_check("rank", estimate, shift, CHOSEN_LIMIT, "Raise the rank, or use approx=Exact().")])
 
 
 def review_knots(estimate: Estimate, choice: Choice, costs: Costs, instead: Instead) -> Review:
@@ -51,13 +51,13 @@ def review_knots(estimate: Estimate, choice: Choice, costs: Costs, instead: Inst
         remedy = (
             f"Use more knots{'' if block.restores_variance or times > 1 else ', or modified=True'}, or approx='auto'."
         )
-        return Review([shift_check("rank", block, shift, CHOSEN_LIMIT, remedy)])
-    check = shift_check("rank", block, shift, AUTO_AIM, "Use more Knots, or approx=Exact().")
+        return Review([shift_check("rank", estimate, shift, CHOSEN_LIMIT, remedy)])
+    check = shift_check("rank", estimate, shift, AUTO_AIM, "Use more Knots, or approx=Exact().")
     if check.ok:
         return Review([check])
     # The variance that is lost falls as the count to the power of -2ν/dimensions.
     power = 1 / (2 * block.kernel(estimate.values).nu / dimensions + _FASTER)
-    growth = (shift / (MARGIN * share_of(block, AUTO_AIM))) ** power
+    growth = (shift / (MARGIN * share_of(estimate, AUTO_AIM))) ** power
     wanted, needed = 10 * round(count * np.clip(growth, *_GROWTH) / 10), count * max(growth, _GROWTH[0])
     if cells <= LARGEST_EXACT:
         if max(wanted, needed if shift < np.inf else 0) * times > _NEARLY_ALL * cells:
@@ -67,14 +67,15 @@ def review_knots(estimate: Estimate, choice: Choice, costs: Costs, instead: Inst
     return Review([check], Knots(min(wanted, most, sites)) if most > 1.2 * count else None)
 
 
-def share_of(block: Any, limit: float) -> float:
-    """The shifts from an entry's fields can add up, most of all in a range that they share. So they share the limit."""
-    return limit / company_of(block.variable).fields
+def share_of(estimate: Estimate, limit: float) -> float:
+    """The shifts from an entry's fields can add up, so those that are reviewed apart share the limit."""
+    return limit * min((1 + len(estimate.partners)) / company_of(estimate.blocks[0].variable).fields, 1)
 
 
-def shift_check(name: str, block: Any, shift: float, limit: float, remedy: str) -> Check:
-    finding = f"The exact {block.variable.name!r} would move the estimates by about {shift:.2f} standard errors."
-    return verdict(name, shift <= share_of(block, limit), finding, finding, remedy)
+def shift_check(name: str, estimate: Estimate, shift: float, limit: float, remedy: str) -> Check:
+    names = " and ".join(repr(each.name) for each in (estimate.blocks[0].variable, *estimate.partners))
+    finding = f"The exact {names} would move the estimates by about {shift:.2f} standard errors."
+    return verdict(name, shift <= share_of(estimate, limit), finding, finding, remedy)
 
 
 def _rank_shift(estimate: Estimate, block: Projected, richer: Projected) -> float:

@@ -1,6 +1,6 @@
 """A Matérn field's behaviour under each adapter."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
@@ -56,7 +56,7 @@ from sglmm.adapters.terms.matern.triangulation import vertex_estimate
 from sglmm.adapters.terms.matern.variants import RestrictedProjected, randomly_projected
 from sglmm.adapters.terms.matern.vecchia import Neighboured, NeighbouredByTime, NeighbouredPanel
 from sglmm.catalogue.data.sites import extent
-from sglmm.catalogue.fields.matern_rv import MaternRV, company_of
+from sglmm.catalogue.fields.matern_rv import MaternRV, company_of, share_kernel
 from sglmm.catalogue.fields.space_time import SpaceTimeRV
 
 FULL_SITES = 1500  # beyond this many, NUTS takes hours on the exact field
@@ -144,7 +144,7 @@ class Matern(LatentTerm):
                 return [self._lifted(self._mesh_block(approx))]
             case Vecchia():
                 self._neighbourhoods.require_room(approx)
-                return [self._neighboured(approx.neighbours, FLOOR)]
+                return [self.neighboured(approx.neighbours, FLOOR)]
             case Knots():
                 if isinstance(approx.count, int):
                     self._require_room(approx, min(approx.count, len(self.sites)))  # before the time to place them
@@ -162,7 +162,7 @@ class Matern(LatentTerm):
         """The field's block, from that of `space`."""
         return block
 
-    def _neighboured(self, neighbours: int, floor: float) -> Block:
+    def neighboured(self, neighbours: int, floor: float) -> Block:
         return Neighboured(self.variable, neighbours, floor)
 
     def _exact_block(self) -> Block:
@@ -229,26 +229,35 @@ class Matern(LatentTerm):
         # A mesh that coarse says little of where the maximum is, so the rough search goes on with few neighbours.
         return ROUGH if isinstance(finer, Vecchia) else finer
 
+    def is_reviewed_with(self, other: LatentTerm, used: Approximation) -> bool:
+        """Fields with one kernel compete for the same detail. Refined alone, one would take it from the others."""
+        is_alike = isinstance(other, Matern) and share_kernel(self.space, other.space)
+        return is_alike and isinstance(used, Mesh | Vecchia)
+
     def review(self, estimate: Estimate, choice: Choice, used: Approximation, may_shrink: bool) -> Review:
         instead = self._instead(choice, estimate.values)
+
+        def of_team(block: Callable[..., Block]) -> Callable[..., list[Block]]:
+            return lambda *how: [block(field, *how) for field in (self, *estimate.partners)]
+
         match used:
             case Vecchia():
-                return self._neighbourhoods.review(
-                    estimate, choice, used.neighbours, len(self.sites) - 1, self._neighboured
-                )
+                blocks = of_team(lambda field, count, floor: field.neighboured(count, floor))
+                return self._neighbourhoods.review(estimate, choice, used.neighbours, len(self.sites) - 1, blocks)
             case Mesh(is_given=True):
-                return review_given_mesh(estimate, lambda: self._subdivided(used))
+                return review_given_mesh(estimate, of_team(lambda field: field.subdivided(used)))
             case Mesh(max_edge=float(edge)) if choice == "auto":
-                return self._meshes.review(
-                    estimate, edge, lambda other: self._lifted(Meshed(self.space, other)), instead
-                )
+                return self._meshes.review(estimate, edge, of_team(Matern.meshed), instead)
             case Knots():
                 return refinement.review_knots(estimate, choice, self._costs, instead)
             case Eigen():
                 return refinement.review_rank(estimate, choice, used, may_shrink, self.space)
         return Review()
 
-    def _subdivided(self, mesh: Any) -> Block:
+    def meshed(self, edge: float) -> Block:
+        return self._lifted(Meshed(self.space, edge))
+
+    def subdivided(self, mesh: Any) -> Block:
         return self._lifted(GivenMeshed(self.space, *subdivided(self._on_plane(mesh.vertices), mesh.triangles)))
 
     def structure_checks(self, estimate: Estimate, is_resolved: bool) -> list[Check]:
@@ -309,7 +318,7 @@ class MaternOverTime(Matern):
         self._require_dense_room(f"{block.size:,} knots or vectors at each time", self._times * block.size)
         return Carried(self.variable, block, self._cells)
 
-    def _neighboured(self, neighbours: int, floor: float) -> Block:
+    def neighboured(self, neighbours: int, floor: float) -> Block:
         if self._dynamics.lags:
             return NeighbouredPanel(self.variable, Neighboured(self.space, neighbours, floor), self._cells)
         return NeighbouredByTime(self.variable, self._cells, neighbours, floor)

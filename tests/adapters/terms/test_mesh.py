@@ -179,6 +179,6 @@ def test_a_mesh_that_fails_on_the_sum_of_two_small_errors_is_followed_by_a_finer
     monkeypatch.setattr(meshes, "_bias", lambda estimate: lambda other: np.array([0.11 * (other / edge) ** 2]))
     monkeypatch.setattr(meshes, "_cost", lambda other: 1.0 if other > 0.7 * edge else np.inf)
     block = Mock(variable=field, checks=lambda values: [], kernel=lambda values: Kernel(0.3, 1))
-    estimate = Mock(blocks=[block], under=lambda blocks: Mock(shifts=np.array([0.11 + 0.095])))
-    review = meshes.review(estimate, edge, lambda other: block, lambda cost: None)
+    estimate = Mock(blocks=[block], partners=[], under=lambda blocks: Mock(shifts=np.array([0.11 + 0.095])))
+    review = meshes.review(estimate, edge, lambda other: [block], lambda cost: None)
     assert not review.checks[0].ok and review.better.max_edge < 0.85 * edge
