@@ -52,18 +52,22 @@ class Estimate(Protocol):
     """What the engine tells a term of the fit, and the trials that it will run for it."""
 
     blocks: Sequence[Block]  # the term's own, and then its partners'
-    values: Values  # the first block's
+    all_values: Sequence[Values]  # each block's
+    values: Values  # the first one's
     partners: Sequence["LatentTerm"]  # in a review, the other terms that it speaks for
 
     def under(self, blocks: Sequence[Block]) -> Rival: ...
 
-    def shifts_from(self, scores: Mapping[str, float]) -> Floats:
-        """As a rival's, if the log-likelihood had these slopes in the logs of the first block's parameters."""
+    def shifts_from(self, quantities: Callable[[Sequence[Values]], Floats]) -> Floats:
+        """As a rival's, in a column for each quantity, if the log-likelihood had a slope of one in it.
 
-    def data_precision(self) -> Floats | None:
-        """The data's precision for each of the field's elements, with the other effects at that element integrated out.
+        The quantities are functions of each block's values.
+        """
 
-        None unless each observation has one element, and those other effects are independent.
+    def data_precision(self) -> sp.csr_array | None:
+        """The data's precision among the blocks' elements, with the other effects at an element integrated out.
+
+        None unless each observation has one element of a block at most, and those other effects are independent.
         """
 
     def log_error(self, name: str) -> float:

@@ -1,6 +1,6 @@
 """The trials that a term may run on a fit, to see whether its approximation and its structure suit the data."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
 from operator import add
 from typing import Any
@@ -16,10 +16,11 @@ from sglmm._core.graphs.nodes import bare, is_product, substituted, upstream
 from sglmm._core.graphs.shapes import shape_of
 from sglmm.adapters.contract.block import Block, Values
 from sglmm.adapters.contract.term import LatentTerm
+from sglmm.adapters.engine.data_precision import data_precision
 from sglmm.adapters.engine.identifiability import effect_labels
 from sglmm.adapters.engine.optimum import Optimum
 from sglmm.adapters.engine.search import Evaluation, bfgs, first_evaluation
-from sglmm.adapters.engine.system import Affine, LinearMap, ModelMatrices, System, starting_hints
+from sglmm.adapters.engine.system import Affine, System, starting_hints
 from sglmm.adapters.likelihoods.base import Expansion
 
 # Of the usual starting range, for a second search. A short-range field is the one that a first search can miss.
@@ -63,50 +64,34 @@ class Trials:
     def __init__(self, optimum: Optimum, blocks: Sequence[Block], partners: Sequence[LatentTerm] = ()) -> None:
         self._optimum, self._system, self._mode = optimum, optimum.system, optimum.evaluation.marginal.mode
         self.blocks, self._block, self.partners = blocks, blocks[0], partners
-        self.values = self._mode.matrices.values[self._block]
+        self.all_values: Sequence[Values] = [self._mode.matrices.values[block] for block in blocks]
+        self.values = self.all_values[0]
 
     def under(self, blocks: Sequence[Block]) -> Rival:
         rest = [block for block in self._system.blocks if block not in self.blocks]
         return Rival(self._optimum, System(self._system.lgm, [*rest, *blocks]))
 
     @cached_property
-    def _nudged(self) -> list[Values]:
+    def _nudged(self) -> list[list[Values]]:
         theta = self._mode.matrices.theta
-        return [self._system.at(theta + step).values[self._block] for step in _STEP * np.eye(len(theta))]
+        nudged = (self._system.at(theta + step).values for step in _STEP * np.eye(len(theta)))
+        return [[values[block] for block in self.blocks] for values in nudged]
 
-    def _log_slopes(self, name: str) -> Floats:
-        """Of a parameter's log, in x."""
-        slopes = np.log([values[name] / self.values[name] for values in self._nudged]) / _STEP
-        return np.pad(slopes, (0, self._system.n_fixed))
+    def _slopes(self, quantities: Callable[[Sequence[Values]], Floats]) -> Floats:
+        """In x, with a row for each quantity."""
+        here = quantities(self.all_values)
+        changes = np.reshape([quantities(values) - here for values in self._nudged], (-1, len(here)))
+        return np.pad(changes.T / _STEP, ((0, 0), (0, self._system.n_fixed)))
 
     def log_error(self, name: str) -> float:
-        slopes = self._log_slopes(name)
+        (slopes,) = self._slopes(lambda values: np.log([values[0][name]]))
         return float(np.sqrt(slopes @ self._optimum.covariance @ slopes))
 
-    def shifts_from(self, scores: Mapping[str, float]) -> Floats:
-        return _shifts(
-            self._optimum, np.sum([score * self._log_slopes(name) for name, score in scores.items()], axis=0)
-        )
+    def shifts_from(self, quantities: Callable[[Sequence[Values]], Floats]) -> Floats:
+        return np.column_stack([_shifts(self._optimum, slopes) for slopes in self._slopes(quantities)])
 
-    def data_precision(self) -> Floats | None:
-        system, mode, parts = self._system, self._mode, []
-        terms = zip(system.predictors, mode.matrices.predictors, mode.point.expansions, system.likelihoods, strict=True)
-        for linear, at, expansion, likelihood in terms:
-            if self._block not in linear.loading_matrices:
-                continue
-            if likelihood.has_ridge or (elements := effect_labels(linear.loading_matrices[self._block])) is None:
-                return None
-            weights = np.maximum(expansion.diagonal(), 0)
-            for block, matrix in linear.loading_matrices.items():
-                levels = effect_labels(matrix) if block is not self._block else None
-                if levels is None or not np.array_equal(elements[levels], elements):
-                    continue
-                if not block.is_independent or block.has_basis:
-                    return None
-                variances = _squared(linear, block, mode.matrices) @ at.scale[system.places[block]] ** 2
-                weights = weights / (1 + variances * np.bincount(levels, weights)[levels])
-            parts.append(weights @ _squared(linear, self._block, mode.matrices))
-        return np.sum(parts, axis=0) if parts else None
+    def data_precision(self) -> sp.csr_array | None:
+        return data_precision(self._system, self._mode, self.blocks)
 
     def levels_p_value(self, sets: sp.csr_array) -> float:
         """Rao's score test."""
@@ -222,10 +207,6 @@ class Trials:
         information, directions = np.linalg.eigh((own - crossed.T @ solved) * np.outer(unit, unit))
         free = information > _LEAST_INFORMATION
         return float(np.sum(np.square((unit * score) @ directions[:, free]) / information[free])), int(free.sum())
-
-
-def _squared(linear: LinearMap, block: Block, matrices: ModelMatrices) -> sp.csr_array:
-    return sp.csr_array(linear.matrix(block, matrices)).power(2)
 
 
 def _scores(columns: sp.csc_array, at: Affine, expansion: Expansion) -> tuple[Floats, Floats, Floats, Floats]:

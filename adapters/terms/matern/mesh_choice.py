@@ -10,7 +10,7 @@ from sglmm.adapters.approx import Approximation, Mesh
 from sglmm.adapters.contract.block import Block
 from sglmm.adapters.contract.term import Estimate, Review, Surroundings
 from sglmm.adapters.terms.matern.costs import BYTES_PER_VERTEX, Costs, affordable, room
-from sglmm.adapters.terms.matern.mesh_bias import MeshBias
+from sglmm.adapters.terms.matern.mesh_bias import expected_shifts
 from sglmm.adapters.terms.matern.refinement import AUTO_AIM, CHOSEN_LIMIT, MARGIN, Instead, share_of, shift_check
 from sglmm.adapters.terms.matern.triangulation import vertex_estimate
 from sglmm.catalogue.data.sites import extent
@@ -100,12 +100,9 @@ class Meshes:
         return edge * 2**0.5 if is_bias_known or self._costs.mesh(2 * vertices) > affordable() else edge / 2**0.5
 
     def _bias(self, estimate: Estimate) -> Callable[[float], Floats] | None:
-        """The estimates' expected shifts, by the edge. It is known for a field that has the data to itself."""
-        if self._costs.company.fields > 1 or self._times > 1 or (weights := estimate.data_precision()) is None:
-            return None
-        block: Any = estimate.blocks[0]
-        bias = MeshBias(self._sites, weights * block.scale(estimate.values) ** 2, block.kernel(estimate.values))
-        return lambda edge: estimate.shifts_from(bias.scores(edge))
+        """The estimates' expected shifts, by the edge. It is known for fields that have the data to themselves."""
+        is_whole = 1 + len(estimate.partners) >= self._costs.company.fields
+        return expected_shifts(estimate, self._sites) if is_whole else None
 
     def _error(self, estimate: Estimate, edge: float, other: OnEdge) -> tuple[float, float]:
         """In standard errors, and an edge that should pass. See equation (10.17)."""

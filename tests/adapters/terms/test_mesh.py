@@ -125,10 +125,10 @@ def test_the_predicted_bias_is_the_expected_score_under_the_exact_field(nu, rang
 
     inverse = np.linalg.inv(covariance(1) + (noise**2 + outside) * np.eye(len(sites)))
     excess = inverse @ (exact + noise**2 * np.eye(len(sites))) @ inverse - inverse
-    changes = {"sigma": 2 * covariance(1), "range": (covariance(1.001) - covariance(1 / 1.001)) / 0.002}
-    expected = {name: np.vdot(excess, change) / 2 for name, change in changes.items()}
-    found = MeshBias(sites, np.full(len(sites), 1 / (noise**2 + outside)), Kernel(range_, nu)).scores(edge)
-    assert found == pytest.approx(expected, rel=0.3) and expected["sigma"] < -5
+    changes = covariance(1), (covariance(1.001) - covariance(1 / 1.001)) / 0.002
+    expected = [np.vdot(excess, change) / 2 for change in changes]
+    found = MeshBias(sites, np.ones(len(sites)), [1 / (noise**2 + outside)], Kernel(range_, nu)).scores(edge)
+    assert found == pytest.approx(expected, rel=0.3) and expected[0] < -2.5
 
 
 def test_an_effect_at_each_site_limits_the_datas_precision_and_one_across_sites_does_not():
@@ -137,7 +137,7 @@ def test_an_effect_at_each_site_limits_the_datas_precision_and_one_across_sites_
     model = catalogue.matern("y ~ (1 | g)", data, coords=COORDS, nugget=True)
     resolved = resolve(LatentGaussianModel(pm.do(model, {"noise": 0.5, "nugget": 0.3}), "ml", None), adapters.Mesh(0.2))
     (blocks,) = (each for field, each in resolved.blocks.items() if field.name == "field")
-    np.testing.assert_allclose(Trials(resolved.optimum, blocks).data_precision(), 1 / (0.3**2 + 0.5**2 / 3))
+    np.testing.assert_allclose(Trials(resolved.optimum, blocks).data_precision().diagonal(), 1 / (0.3**2 + 0.5**2 / 3))
 
 
 @pytest.mark.slow
