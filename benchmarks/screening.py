@@ -49,7 +49,7 @@ def main() -> None:
             model = catalogue.matern("y ~ x + (1 | group)" if groups else "y ~ x", data[NEW:], family=family, **field)
         results = []
         for size in (0, np.inf):
-            with patch("sglmm.adapters.engine.system.SCREENED_SIZE", size):
+            with patch("sglmm.adapters.engine.screening.SCREENED_SIZE", size):
                 fit = adapters.laplace(model, approx=adapters.Vecchia(neighbours))
                 results.append((fit.loglik, fit.summary(), fit.predict(data[:NEW], scale="link")))
         logliks, *tables = zip(*results, strict=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -26,6 +26,13 @@ def widest_border(size: float) -> float:
     return min(max(size / 400, 16), 128)
 
 
+class Sheet(NamedTuple):
+    """Latent values whose precision has a factor with no fill in this order, which runs from coarse to fine."""
+
+    pattern: Pattern
+    order: Ints
+
+
 class Block:
     """A variable, less its mean, is the sum over its blocks of basis · (scale ∘ u).
 
@@ -45,7 +52,7 @@ class Block:
     restores_variance = False  # whether another block adds what this one lacks at the fitted places
     has_cheap_density = True  # whether PyMC's density of the variable is the block's, and quick to compare with it
     scale_name: str | None = None  # of a parameter that acts through the scale alone
-    screening_order: Ints | None = None  # from coarse to fine, if the precision has a factor with no fill in that order
+    sheet: Sheet | None = None  # if the latent values are one or more of these in turn
     has_own_pattern = False  # whether it sets `pattern`, which then gives its `entries`
     has_eigenvalue_crossings = False  # whether the density has small steps as the basis changes
 

@@ -14,7 +14,8 @@ from sglmm._core.checks import Check
 from sglmm._core.linalg import Pattern
 from sglmm._core.linalg.bordered import screened
 from sglmm._core.linalg.design import Design, SparseColumns
-from sglmm.adapters.contract.block import SCREENED_SIZE, Block, Values, widest_border
+from sglmm.adapters.contract.block import Block, Values
+from sglmm.adapters.engine.screening import screening
 from sglmm.adapters.engine.varying import VaryingColumns
 from sglmm.adapters.graph.affine import Linear
 from sglmm.adapters.graph.model import LatentGaussianModel
@@ -46,42 +47,26 @@ class System:
         self.polish = 1e-18 if sum(term.predictor.size for term in lgm.terms) < 20_000 else np.inf
 
         self.likelihoods = [term.likelihood.suited(self.sparse_size) for term in lgm.terms]
-        self.pattern, self.prior_slots = self._pattern_and_slots()
-        if (order := self._screening_order()) is not None:
-            self.pattern = screened(self.pattern, order)
-        elif len(self.sparse_blocks) > 1:
-            self.pattern.order_crossings()
-
-    def _pattern_and_slots(self) -> tuple[Pattern, Mapping[Block, Ints | slice]]:
-        """That of the curvature's sparse part, and where each block's `entries` lie on it."""
         pairs = zip(self.likelihoods, self.predictors, strict=True)
-        filled = [np.array(likelihood.fill(predictor.reach()).tocoo().coords) for likelihood, predictor in pairs]
+        filled = np.hstack([likelihood.fill(predictor.reach()).tocoo().coords for likelihood, predictor in pairs])
+        may_screen = not self.zero_sums.shape[0] and all(likelihood.keeps_screening for likelihood in self.likelihoods)
+        if may_screen and (found := screening({block: self.places[block] for block in self.sparse_blocks}, filled)):
+            pattern, self.prior_slots = self._pattern_and_slots(np.hstack([filled, found.links]))
+            self.pattern = screened(pattern, found.order)
+        else:
+            self.pattern, self.prior_slots = self._pattern_and_slots(filled)
+            if len(self.sparse_blocks) > 1:
+                self.pattern.order_crossings()
+
+    def _pattern_and_slots(self, filled: Ints) -> tuple[Pattern, Mapping[Block, Ints | slice]]:
+        """That of the curvature's sparse part, and where each block's `entries` lie on it."""
         if len(self.sparse_blocks) == 1:
             (block,) = self.sparse_blocks
-            if block.has_own_pattern and all(block.pattern.covers(*each) for each in filled):
+            if block.has_own_pattern and block.pattern.covers(*filled):
                 return block.pattern, {block: slice(None)}
         prior = {block: np.array(block.entries()) + self.places[block].start for block in self.sparse_blocks}
-        pattern = Pattern(self.sparse_size, *np.hstack([np.empty((2, 0), int), *prior.values(), *filled]))
+        pattern = Pattern(self.sparse_size, *np.hstack([np.empty((2, 0), int), *prior.values(), filled]))
         return pattern, {block: pattern.locate(*at) for block, at in prior.items()}
-
-    def _screening_order(self) -> Ints | None:
-        """That of a large field, then of the other sparse latent values, if each of those meets one site at most.
-
-        It leaves out the small blocks, which may meet any.
-        """
-        field = next((block for block in self.sparse_blocks if block.screening_order is not None), None)
-        if field is None or field.screening_order is None or field.size < SCREENED_SIZE or self.zero_sums.shape[0]:
-            return None
-        place, pattern, widest = self.places[field], self.pattern, widest_border(field.size)
-        sizes = [block.size for block in self.sparse_blocks]
-        is_border = np.repeat([block.size <= widest and block is not field for block in self.sparse_blocks], sizes)
-        if is_border.sum() > widest or not all(likelihood.keeps_screening for likelihood in self.likelihoods):
-            return None
-        others = np.setdiff1d(np.flatnonzero(~is_border), np.r_[place], assume_unique=True)
-        is_inside = ~(is_border[pattern.rows] | is_border[pattern.cols])
-        links = np.bincount(np.r_[pattern.rows[is_inside], pattern.cols[is_inside]], minlength=pattern.size) - 2
-        is_plain = links[others].max(initial=0) <= 1 and is_inside.sum() <= len(field.entries()[0]) + 2 * len(others)
-        return np.concatenate([place.start + field.screening_order, others]) if is_plain else None
 
     def at(self, theta: Floats) -> "ModelMatrices":
         return ModelMatrices(self, theta)

@@ -14,7 +14,7 @@ import pandas as pd
 import shapely
 
 from sglmm import adapters, catalogue
-from sglmm.adapters.engine import system
+from sglmm.adapters.engine import screening
 from sglmm.adapters.methods import likelihood
 from sglmm.adapters.terms.matern import inverted, mesh
 from sglmm.storage.files import FORMAT_VERSION
@@ -108,7 +108,7 @@ def neighbours():
 def screened():
     """So few sites would take the complete factor."""
     data = survey(sites=60, visits=90, times=[1.0])
-    with patch.object(system, "SCREENED_SIZE", 0):
+    with patch.object(screening, "SCREENED_SIZE", 0):
         fit = adapters.laplace(catalogue.matern("y ~ x", data, coords=COORDS, nu=0.5), approx=adapters.Vecchia(4))
     return fit, data[:3].assign(sx=0.5)
 
@@ -117,7 +117,7 @@ def bordered():
     """The same, with a grouped effect."""
     data = survey(sites=60, visits=90, times=[1.0]).assign(g=list("abc") * 30).eval("y = y + (g == 'a')")
     model = catalogue.matern("y ~ x + (1 | g)", data, coords=COORDS, nu=0.5)
-    with patch.object(system, "SCREENED_SIZE", 0):
+    with patch.object(screening, "SCREENED_SIZE", 0):
         return adapters.laplace(model, approx=adapters.Vecchia(4)), data[:3].assign(sx=0.5, g=list("azb"))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sglmm._core.arrays import Floats, Ints, Matrix
-from sglmm.adapters.contract.block import Values
+from sglmm.adapters.contract.block import Sheet, Values
 from sglmm.adapters.terms.matern.blocks import MaternBlock, estimated, sites_of, steps_between
 from sglmm.adapters.terms.matern.cells import Cells
 from sglmm.adapters.terms.matern.conditionals import Conditionals
@@ -29,7 +29,8 @@ class Neighboured(MaternBlock):
         orderings = [shared(Ordering.of, sites) for sites in groups or [sites_of(variable)]]
         names = tuple(estimated(parameters_of(variable)))
         self.conditionals, self.neighbours = shared(Conditionals, neighbours, floor, names, *orderings), neighbours
-        self.pattern, self.screening_order = self.conditionals.cliques.pattern, self.conditionals.cliques.order
+        self.pattern = self.conditionals.cliques.pattern
+        self.sheet = Sheet(self.pattern, self.conditionals.cliques.order)
         super().__init__(variable, self.pattern.size)
 
     def precision(self, values: Values) -> Floats:
@@ -66,6 +67,10 @@ class Neighboured(MaternBlock):
 class NeighbouredPanel(InvertedPanel):
     """Every site at every time. Only space is approximated."""
 
+    def __init__(self, variable: Any, space: Neighboured, cells: Cells) -> None:
+        super().__init__(variable, space, cells)
+        self.sheet = space.sheet
+
     def precision_change(self, values: Values, below: Values, above: Values) -> Floats:
         change = np.zeros(len(self.entries()[0]))
         if self.space.precision_differs(below, above):
@@ -87,7 +92,7 @@ class NeighbouredByTime(OverTime):
         super().__init__(variable, MaternBlock(cells.space, len(cells.sites)), cells)
         self.whole = Neighboured(cells.space, neighbours, floor, [run.geometry.sites for run in cells.runs])
         self.size, self.zero_sums, self.is_exact = len(cells), sp.csr_array((0, len(cells))), False
-        self.screening_order = self.whole.screening_order
+        self.sheet = self.whole.sheet
 
     def basis(self, values: Values) -> Matrix:
         return self._identity

@@ -267,7 +267,7 @@ def test_a_factor_with_no_fill_gives_the_complete_ones_fit(
     model = catalogue.matern(formula, data[20:], family="poisson", coords=COORDS, **options)
     complete = adapter(model, approx=Vecchia(12))
     expected = complete.predict(data[:40], scale="link")
-    monkeypatch.setattr("sglmm.adapters.engine.system.SCREENED_SIZE", 0)
+    monkeypatch.setattr("sglmm.adapters.engine.screening.SCREENED_SIZE", 0)
     made = []
     monkeypatch.setattr(IncompleteFactor, "selected_inverse", counted(IncompleteFactor.selected_inverse, made))
     fit = adapter(model, approx=Vecchia(12))
@@ -288,7 +288,7 @@ def test_so_it_does_under_a_partial_likelihood(frailty, monkeypatch, tmp_path):
         data["time"] *= np.exp(data["clinic"] / 4)
     model = catalogue.coxph("Surv(time, died) ~ x + sex" + frailty, data[20:], coords=COORDS, nu=0.5)
     complete = adapters.laplace(model, approx=Vecchia(12))
-    monkeypatch.setattr("sglmm.adapters.engine.system.SCREENED_SIZE", 0)
+    monkeypatch.setattr("sglmm.adapters.engine.screening.SCREENED_SIZE", 0)
     monkeypatch.setattr(IncompleteFactor, "selected_inverse", counted(IncompleteFactor.selected_inverse, made))
     fit = adapters.laplace(model, approx=Vecchia(12))
     assert made and fit.loglik == pytest.approx(complete.loglik, abs=0.05)
