@@ -140,12 +140,13 @@ def invert(rows: Rows, values: Floats) -> Floats:
 
 @compiled
 def divide_by_transpose(rows: Rows, values: Floats, vector: Floats) -> None:
-    """Overwrite b with U⁻ᵀb."""
+    """Overwrite b with U⁻ᵀb. Entries are read backward, as rows are, so that the processor can fetch them ahead."""
+    starts, columns = rows.starts, rows.columns
     for row in range(len(vector) - 1, -1, -1):
-        last = unsigned(rows.starts[row + 1] - 1)
+        last = starts[row + 1] - 1
         solved = vector[row] = vector[row] / values[last]
-        for entry in range(unsigned(rows.starts[row]), last):
-            vector[unsigned(rows.columns[entry])] -= values[entry] * solved
+        for entry in range(last - 1, starts[row] - 1, -1):
+            vector[unsigned(columns[unsigned(entry)])] -= values[unsigned(entry)] * solved
 
 
 @compiled
@@ -163,11 +164,11 @@ def divide_many_by_transpose(rows: Rows, values: Floats, vectors: Floats) -> Non
     assert vectors.shape[1] == LANES
     starts, columns = rows.starts, rows.columns
     for row in range(len(vectors) - 1, -1, -1):
-        last = unsigned(starts[row + 1] - 1)
+        last = starts[row + 1] - 1
         for k in range(LANES):
             vectors[row, k] /= values[last]
-        for entry in range(unsigned(starts[row]), last):
-            add_multiple(vectors, columns[entry], -values[entry], vectors, row)
+        for entry in range(last - 1, starts[row] - 1, -1):
+            add_multiple(vectors, columns[unsigned(entry)], -values[unsigned(entry)], vectors, row)
 
 
 @compiled
