@@ -28,7 +28,7 @@ class Surroundings:
     rows: Callable[[], Floats]  # the number of those rows
     observations: int
     keeps_sparsity: bool  # False under a likelihood that ties every row to every other
-    spanning: float  # the other latent values that span several of its elements; infinite if the likelihood ties them
+    spanning: Callable[[int], float]  # latent values of variables with fewer elements; infinite if the likelihood ties
     plane: Plane | None  # from the data's coordinates to the field's
 
     def ties(self, sites: int) -> bool:

@@ -28,14 +28,14 @@ def surroundings_of(
         return np.sum([np.ravel((own[field].matrix * own[field].matrix).sum(axis=0)) for own in loadings], axis=0)
 
     others = {v: loading.matrix.shape[1] for own in loadings for v, loading in own.items() if v not in coefficients}
-    spanning = sum(size for size in others.values() if size < shape_of(field)[0])
+    keeps_screening = all(term.likelihood.keeps_screening for term in terms)
     declared = recipe.all_terms.get(field.name) if (recipe := recipe_of(model)) else None
     return Surroundings(
         covariates,
         rows,
         observations=sum(term.likelihood.observations or term.predictor.size for term in terms),
         keeps_sparsity=all(term.likelihood.keeps_sparsity for term in terms),
-        spanning=spanning if all(term.likelihood.keeps_screening for term in terms) else np.inf,
+        spanning=lambda count: sum(size for size in others.values() if size < count) if keeps_screening else np.inf,
         plane=declared.sites.plane if declared and declared.sites else None,
     )
 

@@ -72,10 +72,14 @@ class Costs:
         return [constant] * self._constant_fields + [per_time] * (self.company.times if self.company.cells else 0)
 
     def _factor(self, layers: list[float], neighbours: int) -> float:
-        """Sheets that are linked to each other must be cut together, so their separators add up."""
+        """Sheets that are linked to each other must be cut together, so their separators add up.
+
+        Their panels are wider too, and so take less time for each operation.
+        """
         constant, of_sites, of_neighbours = _FILL[min(self.dimensions, 3)]
         if self.company.is_correlated or self._constant_fields:
             power = max(1 - 1 / self.dimensions, 0.5)
+            constant /= len(layers) ** 0.5
             layers = [float(np.power(layers, power).sum() ** (1 / power))]
         return constant * float(np.power(layers, of_sites).sum()) * neighbours**of_neighbours
 
@@ -83,15 +87,28 @@ class Costs:
         company = self.company
         return self._layers(self.sites if company.is_correlated else company.cells / company.times, self.sites)
 
+    @property
+    def _is_screened(self) -> bool:
+        size = sum(self._neighboured())
+        return size >= SCREENED_SIZE and self.border <= widest_border(size)
+
+    @property
+    def _sheets(self) -> int:
+        """Those that are linked to each other at all of a site's neighbours, in a factor with no fill."""
+        return len(self._neighboured()) if self.company.is_correlated else self.company.fields
+
     def entries(self, neighbours: int) -> float:
-        """Of the precision under the nearest-neighbour process."""
-        linked = 3 if self.company.is_correlated else 1
+        """Of the curvature under the nearest-neighbour process."""
+        linked = self._sheets if self._is_screened else 3 if self.company.is_correlated else 1
         return linked * sum(size * min(_ENTRIES_PER_NEIGHBOUR * neighbours, size / 2) for size in self._neighboured())
 
     def neighbours(self, count: int) -> float:
-        if (size := sum(self._neighboured())) >= SCREENED_SIZE and self.border <= widest_border(size):
-            return (2 * _PER_ENTRY + _PER_ENTRY_AND_PAIR * count**2 + _PER_SOLVE * self.border) * self.entries(count)
-        factor = min(self._factor(self._neighboured(), count), size**3 / 3)
+        if self._is_screened:
+            # The sheets share their regressions, but a row of the factor is as long as all of theirs.
+            pairs = _PER_ENTRY_AND_PAIR * count**2 * (1 + self._sheets) / 2
+            passes = 2 * _PER_ENTRY * (1 + 1 / self._sheets) / 2
+            return (passes + pairs + _PER_SOLVE * self.border) * self.entries(count)
+        factor = min(self._factor(self._neighboured(), count), sum(self._neighboured()) ** 3 / 3)
         return _FACTORS * factor + _PER_ENTRY * self.entries(count)
 
     def mesh(self, vertices: float) -> float:

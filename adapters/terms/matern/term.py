@@ -86,9 +86,12 @@ class Matern(LatentTerm):
 
     @cached_property
     def _costs(self) -> Costs:
-        is_alone = self._surroundings is not None and self._company.fields == 1 and not self._company.is_correlated
-        border = self.surroundings.spanning if is_alone else np.inf
-        return Costs(len(self.sites), dimensions_filled(self.sites), self._company, border)
+        company, border = self._company, np.inf
+        # Independent times have their own neighbours, which no other field shares.
+        is_by_time = company.cells and not company.is_correlated
+        if self._surroundings is not None and not (is_by_time and company.fields > 1):
+            border = self.surroundings.spanning(company.cells if is_by_time else len(self.sites))
+        return Costs(len(self.sites), dimensions_filled(self.sites), company, border)
 
     @cached_property
     def _meshes(self) -> Meshes:

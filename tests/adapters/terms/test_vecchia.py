@@ -253,6 +253,11 @@ def test_auto_keeps_within_a_small_machines_memory_and_says_what_that_costs(monk
         slow("count ~ x + (x | vessel)", {}, adapters.laplace, True),
         slow("count ~ x + rw1(vessel)", {}, adapters.quadrature, True),
         slow("count ~ x + (1 | trip)", {}, adapters.laplace, False),
+        ("count ~ varying(x)", {}, adapters.laplace, True),
+        slow("count ~ varying(x) + (1 | vessel)", {"nugget": True}, partial(adapters.laplace, correct=True), True),
+        slow("count ~ x", {"time": "year", "dynamics": "rw"}, adapters.laplace, True),
+        slow("count ~ x", {"time": "year", "dynamics": "ar1", "spatial": False}, adapters.laplace, True),
+        slow("count ~ x", {"time": "year"}, adapters.laplace, False),
     ],
 )
 def test_a_factor_with_no_fill_gives_the_complete_ones_fit(
@@ -264,6 +269,10 @@ def test_a_factor_with_no_fill_gives_the_complete_ones_fit(
     if "vessel" in formula or "trip" in formula:
         effects = rng.normal(0, 0.4, (2, 7))[:, data["vessel"]]
         data["count"] = rng.poisson(np.exp(data["y"] + effects[0] + effects[1] * data["x"]))
+    if "varying" in formula or "dynamics" in options:
+        second = np.sin(7 * data[list(COORDS)]).sum(axis=1)
+        multiplier = data["x"] / 3 if "varying" in formula else data["year"] - 0.5
+        data["count"] = rng.poisson(np.exp(data["y"] + multiplier * second + np.sin(data["vessel"]) / 3))
     model = catalogue.matern(formula, data[20:], family="poisson", coords=COORDS, **options)
     complete = adapter(model, approx=Vecchia(12))
     expected = complete.predict(data[:40], scale="link")
