@@ -13,40 +13,51 @@ from benchmarks.workloads import matern_field
 from sglmm import adapters, catalogue
 
 ROWS, NEW = 5000, 500
-# The family, ν, the range, the sites' dimension, whether they are clustered, the groups, and the neighbours.
+# The family, ν, the range, the sites' dimension, whether they are clustered, what is beside it, and the neighbours.
 DESIGNS = {
-    "binary, ν = 0.5, a long range": ("bernoulli", 0.5, 0.5, 2, False, 0, 14),
-    "binary, ν = 0.5, five neighbours": ("bernoulli", 0.5, 0.5, 2, False, 0, 5),
-    "Poisson, ν = 1, clustered": ("poisson", 1.0, 0.2, 2, True, 0, 22),
-    "Poisson, ν = 0.5, 12 groups": ("poisson", 0.5, 0.3, 2, False, 12, 14),
-    "Cox, ν = 0.5, a short range": ("cox", 0.5, 0.1, 2, False, 0, 14),
-    "Gaussian, ν = 2.5, a short range": ("gaussian", 2.5, 0.08, 2, False, 0, 30),
-    "Gaussian, ν = 0.5, three dimensions": ("gaussian", 0.5, 0.4, 3, False, 0, 20),
+    "binary, ν = 0.5, a long range": ("bernoulli", 0.5, 0.5, 2, False, "", 14),
+    "binary, ν = 0.5, five neighbours": ("bernoulli", 0.5, 0.5, 2, False, "", 5),
+    "Poisson, ν = 1, clustered": ("poisson", 1.0, 0.2, 2, True, "", 22),
+    "Poisson, ν = 0.5, 12 groups": ("poisson", 0.5, 0.3, 2, False, "groups", 14),
+    "Cox, ν = 0.5, a short range": ("cox", 0.5, 0.1, 2, False, "", 14),
+    "Gaussian, ν = 2.5, a short range": ("gaussian", 2.5, 0.08, 2, False, "", 30),
+    "Gaussian, ν = 0.5, three dimensions": ("gaussian", 0.5, 0.4, 3, False, "", 20),
+    "Poisson, ν = 0.5, a varying slope": ("poisson", 0.5, 0.4, 2, False, "slope", 14),
+    "Gaussian, ν = 1, clustered, a varying slope": ("gaussian", 1.0, 0.2, 2, True, "slope", 22),
+    "Poisson, ν = 0.5, three correlated years": ("poisson", 0.5, 0.4, 2, False, "years", 14),
 }
+FORMULAS = {"groups": "y ~ x + (1 | group)", "slope": "y ~ varying(x)"}
+GROUPS, YEARS = 12, 3
 
 
-def rows(family: str, nu: float, range_: float, dimensions: int, is_clustered: bool, groups: int) -> pd.DataFrame:
+def rows(family: str, nu: float, range_: float, dimensions: int, is_clustered: bool, beside: str) -> pd.DataFrame:
     rng, count = np.random.default_rng(0), ROWS + NEW
     sites, x = rng.uniform(size=(count, dimensions)), rng.normal(size=count)
     if is_clustered:
         sites[NEW:] = sites[rng.integers(30, size=ROWS)] + rng.normal(0, 0.03, (ROWS, dimensions))
-    eta, group = x / 2 + matern_field(rng, sites, range_, nu), np.arange(count) % max(groups, 1)
-    if groups:
-        eta += rng.normal(0, 0.5, groups)[group]
-    return pd.DataFrame(sites, columns=list("abc"[:dimensions])).assign(x=x, group=group, y=response(family, eta, rng))
+    eta, group = x / 2 + matern_field(rng, sites, range_, nu), np.arange(count) % GROUPS
+    if beside == "groups":
+        eta += rng.normal(0, 0.5, GROUPS)[group]
+    elif beside == "slope":
+        eta += 0.4 * x * matern_field(rng, sites, range_, nu)
+    elif beside == "years":
+        eta += 0.6 * np.choose(group % YEARS, [matern_field(rng, sites, range_, nu) for _ in range(YEARS)])
+    data = pd.DataFrame(sites, columns=list("abc"[:dimensions]))
+    return data.assign(x=x, group=group, year=group % YEARS, y=response(family, eta, rng))
 
 
 def main() -> None:
     print("| design | log-likelihood | estimates | standard errors | predictions | their sd |\n" + "| --- " * 6 + "|")
-    for name, (family, nu, range_, dimensions, is_clustered, groups, neighbours) in DESIGNS.items():
-        data = rows(family, nu, range_, dimensions, is_clustered, groups)
+    for name, (family, nu, range_, dimensions, is_clustered, beside, neighbours) in DESIGNS.items():
+        data = rows(family, nu, range_, dimensions, is_clustered, beside)
         field = {"coords": tuple("abc"[:dimensions]), "nu": nu}
         if family == "cox":
             model = catalogue.coxph(
                 "Surv(y, died) ~ x", data[NEW:].assign(died=data["y"] < 2, y=data["y"].clip(upper=2)), **field
             )
         else:
-            model = catalogue.matern("y ~ x + (1 | group)" if groups else "y ~ x", data[NEW:], family=family, **field)
+            field |= {"time": "year", "dynamics": "ar1", "spatial": False} if beside == "years" else {}
+            model = catalogue.matern(FORMULAS.get(beside, "y ~ x"), data[NEW:], family=family, **field)
         results = []
         for size in (0, np.inf):
             with patch("sglmm.adapters.engine.screening.SCREENED_SIZE", size):
