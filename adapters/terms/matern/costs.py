@@ -118,6 +118,17 @@ class Costs:
     def knots(self, count: float) -> float:
         return _GRAMS * max(self.sites, self.company.cells) * sum(self._layers(count, count)) ** 2
 
+    def exact(self) -> float:
+        """On dense roots."""
+        latent = self._constant_fields * self.sites + self.company.cells
+        return _GRAMS * max(self.sites, self.company.cells) * float(latent) ** 2
+
+    def inverted(self, entries: float) -> float:
+        """The exact fields, on a precision with so many entries in dense blocks."""
+        company = self.company
+        width = self.sites if company.is_correlated or self._constant_fields else 2 * company.pairs / company.cells
+        return (_PER_ENTRY + _GRAMS * width) * entries
+
     def likely_knots(self, nu: float) -> float:
         """At a typical range. The variance that they lose falls as their count to the power of −2ν/dimensions."""
         return min(_RANGES_ACROSS**self.dimensions * _LOST_SHARE ** (-self.dimensions / (2 * nu)), self.sites)

@@ -59,10 +59,10 @@ def review_knots(estimate: Estimate, choice: Choice, costs: Costs, instead: Inst
     power = 1 / (2 * block.kernel(estimate.values).nu / dimensions + _FASTER)
     growth = (shift / (MARGIN * share_of(estimate, AUTO_AIM))) ** power
     wanted, needed = 10 * round(count * np.clip(growth, *_GROWTH) / 10), count * max(growth, _GROWTH[0])
-    if cells <= LARGEST_EXACT:
-        if max(wanted, needed if shift < np.inf else 0) * times > _NEARLY_ALL * cells:
-            return Review([check], Exact())
-    elif other := instead(costs.knots(needed) if needed <= most else np.inf):
+    is_small = cells <= LARGEST_EXACT
+    if is_small and max(wanted, needed if shift < np.inf else 0) * times > _NEARLY_ALL * cells:
+        return Review([check], instead(costs.exact()) or Exact())
+    if other := instead(costs.knots(needed) if needed <= most else costs.exact() if is_small else np.inf):
         return Review([check], other)
     return Review([check], Knots(min(wanted, most, sites)) if most > 1.2 * count else None)
 

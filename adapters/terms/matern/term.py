@@ -20,6 +20,7 @@ from sglmm.adapters.contract.term import Estimate, LatentTerm, Review, Surroundi
 from sglmm.adapters.contract.transform import Coordinates, FieldTransform, Transformed
 from sglmm.adapters.terms.matern import refinement
 from sglmm.adapters.terms.matern.autocorrelated import Autocorrelated
+from sglmm.adapters.terms.matern.automatic import Automatic, can_mesh
 from sglmm.adapters.terms.matern.blocks import (
     EXACT_SITES,
     Projected,
@@ -32,22 +33,21 @@ from sglmm.adapters.terms.matern.blocks import (
 from sglmm.adapters.terms.matern.cells import CONSTANT, Cells
 from sglmm.adapters.terms.matern.conditionals import FLOOR
 from sglmm.adapters.terms.matern.conditioned import CarriedRoot, Cholesky, ConditionedTransform
-from sglmm.adapters.terms.matern.costs import BYTES_PER_BASIS_ENTRY, BYTES_PER_VERTEX, Costs, dimensions_filled
+from sglmm.adapters.terms.matern.costs import BYTES_PER_BASIS_ENTRY, BYTES_PER_VERTEX
 from sglmm.adapters.terms.matern.grid_transform import GridTransform, MeshPrior
 from sglmm.adapters.terms.matern.inverted import (
     Inverted,
     InvertedByTime,
     InvertedPanel,
     InvertedPrior,
-    precision_entries,
 )
 from sglmm.adapters.terms.matern.knots import Modified, knot_points
 from sglmm.adapters.terms.matern.mesh import GivenMeshed, Meshed
-from sglmm.adapters.terms.matern.mesh_choice import Meshes, is_coarse, review_given_mesh
+from sglmm.adapters.terms.matern.mesh_choice import is_coarse, review_given_mesh
 from sglmm.adapters.terms.matern.mesh_transform import MeshTransform
 from sglmm.adapters.terms.matern.moments import variogram_estimates
 from sglmm.adapters.terms.matern.neighbour_prior import NeighbourPrior
-from sglmm.adapters.terms.matern.neighbourhoods import ROUGH, Neighbourhoods
+from sglmm.adapters.terms.matern.neighbourhoods import ROUGH
 from sglmm.adapters.terms.matern.nugget import nugget_checks
 from sglmm.adapters.terms.matern.smoothness import smoothness_checks
 from sglmm.adapters.terms.matern.time_blocks import Carried, ExactOverTime, OverTime
@@ -61,7 +61,6 @@ from sglmm.catalogue.fields.space_time import SpaceTimeRV
 
 FULL_SITES = 1500  # beyond this many, NUTS takes hours on the exact field
 _BYTES_PER_ENTRY = 400  # of a precision, at a fit's peak
-_MOST_ENTRIES = 5e6  # a fit then takes a few minutes and 2 GB
 _FIRST_WEIGHTS = 1000  # knots × times: a fit on so many takes about as long as placing one on fewer would save
 _FEWEST_KNOTS = 10  # at each time; with fewer, a review cannot tell how many are needed
 
@@ -80,60 +79,28 @@ class Matern(LatentTerm):
         """The field in space alone."""
         return self.variable
 
+    @cached_property
+    def _automatic(self) -> Automatic:
+        return Automatic(self.space, self.sites, self._company, self.surroundings)
+
+    def _instead(self, choice: Choice, values: Values, of_dense: bool = False) -> refinement.Instead:
+        if choice != "auto":
+            return lambda cost: None
+        return self._automatic.instead(self.space.owner.op.kernel(values).nu, of_dense)
+
     @property
-    def _can_mesh(self) -> bool:
-        return self.space.owner.op.nu in (1, 2) and self.sites.shape[1] == 2
-
-    @cached_property
-    def _costs(self) -> Costs:
-        company, border = self._company, np.inf
-        # Independent times have their own neighbours, which no other field shares.
-        is_by_time = company.cells and not company.is_correlated
-        if self._surroundings is not None and not (is_by_time and company.fields > 1):
-            border = self.surroundings.spanning(company.cells if is_by_time else len(self.sites))
-        return Costs(len(self.sites), dimensions_filled(self.sites), company, border)
-
-    @cached_property
-    def _meshes(self) -> Meshes:
-        return Meshes(self.sites, self._costs, self.surroundings)
-
-    @cached_property
-    def _neighbourhoods(self) -> Neighbourhoods:
-        return Neighbourhoods(self._costs, self.surroundings)
-
-    def _instead(self, choice: Choice, values: Values) -> refinement.Instead:
-        nu = self.space.owner.op.kernel(values).nu
-        return lambda cost: self._neighbourhoods.cheaper_than(cost, nu) if choice == "auto" else None
-
-    @cached_property
     def _entries(self) -> float:
-        """Of the exact fields' precision, if that is the form for them."""
-        is_sparse = self._surroundings is not None and self.surroundings.keeps_sparsity
-        return precision_entries(self.space, self.sites, self._company) if is_sparse else np.inf
-
-    @property
-    def _suits_knots(self) -> bool:
-        """Few knots at each of many times seldom suffice, and each round of refinement is a fit."""
-        return 3 * refinement.FIRST_KNOTS * self._company.times <= self._company.cells <= refinement.LARGEST_EXACT
+        return np.inf if self._surroundings is None else self._automatic.entries
 
     def first_approximation(self, choice: Choice) -> Approximation:
-        # Beside a mesh for each time, a dense field would cost more than the rest of the fit.
-        is_large = max(len(self.sites), self._company.cells) > refinement.LARGEST_EXACT
         if isinstance(choice, str):
-            if self._entries <= _MOST_ENTRIES and not self._suits_knots:
-                return Exact()
-            if not (is_large and self._can_mesh and self.surroundings.keeps_sparsity):
-                nu = typical_kernel(self.space).nu
-                knots = self._costs.knots(self._costs.likely_knots(nu))
-                return ROUGH if is_large and self._neighbourhoods.cheaper_than(knots, nu) else self._first_dense()
-        elif isinstance(choice, Eigen) and not isinstance(choice.rank, Integral):
+            return self._automatic.first() or self._first_dense()
+        if isinstance(choice, Eigen) and not isinstance(choice.rank, Integral):
             return replace(choice, rank=rank_for_share(self.space, None, float(choice.rank)))
-        elif isinstance(choice, Vecchia) and is_large and choice.neighbours > 2 * ROUGH.neighbours:
-            self._neighbourhoods.require_room(choice)
+        if isinstance(choice, Vecchia) and self._automatic.is_large and choice.neighbours > 2 * ROUGH.neighbours:
+            self._automatic.neighbourhoods.require_room(choice)
             return ROUGH
-        elif choice != Mesh():
-            return choice
-        return self._meshes.first()
+        return self._automatic.meshes.first() if choice == Mesh() else choice
 
     def _first_dense(self) -> Approximation:
         return Exact() if len(self.sites) <= EXACT_SITES else Knots(refinement.FIRST_KNOTS)
@@ -146,7 +113,7 @@ class Matern(LatentTerm):
             case Mesh():
                 return [self._lifted(self._mesh_block(approx))]
             case Vecchia():
-                self._neighbourhoods.require_room(approx)
+                self._automatic.neighbourhoods.require_room(approx)
                 return [self.neighboured(approx.neighbours, FLOOR)]
             case Knots():
                 if isinstance(approx.count, int):
@@ -192,7 +159,7 @@ class Matern(LatentTerm):
                 f"Mesh serves nu=1 and nu=2, so it cannot estimate the smoothness of {self.name!r}. "
                 "Give nu as a number, or use approx='auto'."
             )
-        if not self._can_mesh:
+        if not can_mesh(self.space, self.sites):
             found = f"nu={nu:g} in {self.sites.shape[1]} dimensions"
             raise InputError(f"Mesh serves nu=1 and nu=2 in two dimensions, and {self.name!r} has {found}. Use Eigen.")
         if approx.is_given:
@@ -227,8 +194,8 @@ class Matern(LatentTerm):
         if isinstance(used, Vecchia):
             if not (has_ended and used == ROUGH):
                 return None
-            return choice if isinstance(choice, Vecchia) else self._neighbourhoods.likely(kernel.nu)
-        finer = self._meshes.finer(used.max_edge, kernel.shortest, has_ended, self._instead(choice, values))
+            return choice if isinstance(choice, Vecchia) else self._automatic.neighbourhoods.likely(kernel.nu)
+        finer = self._automatic.meshes.finer(used.max_edge, kernel.shortest, has_ended, self._instead(choice, values))
         # A mesh that coarse says little of where the maximum is, so the rough search goes on with few neighbours.
         return ROUGH if isinstance(finer, Vecchia) else finer
 
@@ -238,7 +205,14 @@ class Matern(LatentTerm):
         return is_alike and isinstance(used, Mesh | Vecchia)
 
     def review(self, estimate: Estimate, choice: Choice, used: Approximation, may_shrink: bool) -> Review:
-        instead = self._instead(choice, estimate.values)
+        review = self._review(estimate, choice, used, may_shrink)
+        if choice != "auto" or not isinstance(used, Mesh | Vecchia):
+            return review
+        has_failed = is_coarse(estimate) or not all(check.ok for check in review.checks)
+        return replace(review, better=self._automatic.after_failure(review.better)) if has_failed else review
+
+    def _review(self, estimate: Estimate, choice: Choice, used: Approximation, may_shrink: bool) -> Review:
+        instead = self._instead(choice, estimate.values, isinstance(used, Knots))
 
         def of_team(block: Callable[..., Block]) -> Callable[..., list[Block]]:
             return lambda *how: [block(field, *how) for field in (self, *estimate.partners)]
@@ -246,13 +220,15 @@ class Matern(LatentTerm):
         match used:
             case Vecchia():
                 blocks = of_team(lambda field, count, floor: field.neighboured(count, floor))
-                return self._neighbourhoods.review(estimate, choice, used.neighbours, len(self.sites) - 1, blocks)
+                return self._automatic.neighbourhoods.review(
+                    estimate, choice, used.neighbours, len(self.sites) - 1, blocks
+                )
             case Mesh(is_given=True):
                 return review_given_mesh(estimate, of_team(lambda field: field.subdivided(used)))
             case Mesh(max_edge=float(edge)) if choice == "auto":
-                return self._meshes.review(estimate, edge, of_team(Matern.meshed), instead)
+                return self._automatic.meshes.review(estimate, edge, of_team(Matern.meshed), instead)
             case Knots():
-                return refinement.review_knots(estimate, choice, self._costs, instead)
+                return refinement.review_knots(estimate, choice, self._automatic.costs, instead)
             case Eigen():
                 return refinement.review_rank(estimate, choice, used, may_shrink, self.space)
         return Review()
@@ -303,7 +279,7 @@ class MaternOverTime(Matern):
 
     def _first_dense(self) -> Approximation:
         knots = min(max(_FIRST_WEIGHTS // self._times, _FEWEST_KNOTS), refinement.FIRST_KNOTS, len(self.sites))
-        if len(self._cells) <= refinement.LARGEST_EXACT and not self._suits_knots:
+        if len(self._cells) <= refinement.LARGEST_EXACT and not self._automatic.suits_knots:
             return Exact()
         return Knots(knots)
 

@@ -55,7 +55,7 @@ def test_one_check_speaks_for_all_that_share_a_range(shared_range, reviews):
 )
 def test_the_default_meshes_of_two_fields_pass_and_are_near_the_exact_fit(formula, options, monkeypatch):
     monkeypatch.setattr("sglmm.adapters.terms.matern.refinement.LARGEST_EXACT", 100)
-    monkeypatch.setattr("sglmm.adapters.terms.matern.term._MOST_ENTRIES", 0)
+    monkeypatch.setattr("sglmm.adapters.terms.matern.automatic._MOST_ENTRIES", 0)
     monkeypatch.setattr("sglmm.adapters.terms.matern.term.Matern._instead", lambda *_: lambda cost: None)
     model = catalogue.matern(formula, survey(750), coords=COORDS, **options)
     fit, exact = adapters.laplace(model), adapters.laplace(model, approx=adapters.Exact()).summary()
