@@ -158,7 +158,7 @@ def main(*sizes: str) -> None:
     compiling.main()
     context = multiprocessing.get_context("fork")
     print("| case | rows | CPU seconds | GB | approximation | failed checks |")
-    for rows, case in product(map(int, sizes or ("300", "3000", "30000")), CASES):
+    for rows, case in product(map(int, sizes or ("300", "1500", "3000", "30000")), CASES):
         process = context.Process(target=_measure, args=(case, rows, results := context.SimpleQueue()))
         process.start()
         process.join()

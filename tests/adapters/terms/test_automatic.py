@@ -1,0 +1,56 @@
+"""Below the size at which the exact field is out of reach, `"auto"` still takes a sparse one that costs far less."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from sglmm import adapters, catalogue
+from sglmm.adapters import Exact, Knots, Mesh, Vecchia
+from sglmm.adapters.graph.model import LatentGaussianModel
+from support import twins
+
+COORDS = ("sx", "sy")
+
+
+def rough_model():
+    rng = np.random.default_rng(0)
+    sites, x = rng.uniform(size=(1000, 2)), rng.normal(size=1000)
+    y = rng.poisson(np.exp(1 + x / 2 + twins.draw(twins.matern_covariance(sites, sites, 1, 0.3, 0.5), rng)))
+    data = pd.DataFrame(sites, columns=COORDS).assign(x=x, y=y)
+    return catalogue.matern("y ~ x", data, coords=COORDS, family="poisson", nu=0.5)
+
+
+@pytest.mark.parametrize(
+    ("sites", "rows", "formula", "options", "kind"),
+    [
+        (450, 450, "y ~ varying(x)", {}, Exact),
+        (2000, 2000, "y ~ x", {}, Knots),
+        (2000, 2000, "y ~ varying(x)", {}, Mesh),
+        (2000, 2000, "y ~ varying(x)", {"nu": 0.5}, Vecchia),
+        (2000, 2000, "y ~ varying(x)", {"nu": 2.5}, Knots),
+        (2000, 2000, "y ~ x", {"time": "year", "dynamics": "ar1"}, Mesh),
+        (2000, 2000, "y ~ x", {"time": "year", "spatial": False}, Exact),
+        (199, 1990, "y ~ x", {"time": "year", "dynamics": "ar1"}, Exact),
+    ],
+)
+def test_all_the_fields_of_an_entry_start_on_the_kind_that_suits_their_size(sites, rows, formula, options, kind):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(np.resize(rng.uniform(size=(sites, 2)), (rows, 2)), columns=COORDS)
+    data = data.assign(x=rng.normal(size=rows), y=rng.normal(size=rows), year=np.arange(rows) % 10)
+    lgm = LatentGaussianModel(catalogue.matern(formula, data, coords=COORDS, **options), "ml", None)
+    assert {type(field.first_approximation("auto")) for field in lgm.fields.values()} == {kind}
+
+
+@pytest.mark.slow
+def test_a_rough_field_goes_from_knots_to_neighbours_and_stays_near_the_exact_fit():
+    model = rough_model()
+    fit, exact = adapters.laplace(model), adapters.laplace(model, approx=Exact()).summary()
+    assert isinstance(fit.approx["field"], Vecchia) and fit.checks["neighbours"].ok
+    assert ((fit.summary() - exact)["estimate"].abs() < 0.25 * exact["sd"]).all()
+
+
+@pytest.mark.slow
+def test_the_exact_field_is_the_last_resort_where_no_count_of_neighbours_passes(monkeypatch):
+    monkeypatch.setattr("sglmm.adapters.terms.matern.neighbourhoods.AUTO_AIM", 1e-6)
+    fit = adapters.laplace(rough_model())
+    assert fit.approx == {"field": Exact()} and "neighbours" not in [check.name for check in fit.checks]
