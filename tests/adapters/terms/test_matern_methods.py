@@ -114,7 +114,8 @@ def test_auto_keeps_two_approximated_fields_near_the_exact_fit(nu, kind, monkeyp
     data = survey(sites=420, visits=420, times=np.arange(3.0), nu=nu, range_=0.6, noise=1.0)
     model = catalogue.matern("y ~ x", data, coords=COORDS, time="t", nu=nu)
     exact = adapters.laplace(model, approx=Exact()).summary()
-    monkeypatch.setattr("sglmm.adapters.terms.matern.term.EXACT_SITES", 50)
+    for module in ("term", "automatic"):
+        monkeypatch.setattr(f"sglmm.adapters.terms.matern.{module}.EXACT_SITES", 50)
     monkeypatch.setattr("sglmm.adapters.terms.matern.refinement.LARGEST_EXACT", 400)
     fit = adapters.laplace(model)
     shift = ((fit.summary() - exact)["estimate"].abs() / exact["sd"]).max()
