@@ -1,13 +1,12 @@
 """Which kind of approximation `"auto"` gives a Matérn field, by what each would cost."""
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from sglmm._core.arrays import Floats
-from sglmm.adapters.approx import Approximation, Exact, Mesh, Vecchia
+from sglmm.adapters.approx import Approximation, Exact, Vecchia
 from sglmm.adapters.contract.term import Surroundings
 from sglmm.adapters.terms.matern import refinement
 from sglmm.adapters.terms.matern.blocks import EXACT_SITES, typical_kernel
@@ -88,19 +87,20 @@ class Automatic:
             return cost
         return cost / _PREMIUM if cost > _QUICK else 0.0
 
-    def instead(self, nu: float, of_dense: bool) -> Callable[[float], Approximation | None]:
-        return lambda cost: self.neighbourhoods.cheaper_than(self._bar(cost) if of_dense else cost, nu)
+    def instead_of_dense(self, nu: float, cost: float) -> Approximation | None:
+        return self.neighbourhoods.cheaper_than(self._bar(cost), nu)
 
-    def after_failure(self, better: Approximation | None) -> Approximation | None:
-        """The exact field, if it can be had and a finer sparse one cannot, or would cost as much."""
-        match better:
-            case Vecchia():
-                cost = self.costs.neighbours(better.neighbours)
-            case Mesh(max_edge=float(edge)):
-                cost = self.meshes.cost(edge)
-            case _:
-                cost = np.inf
-        return Exact() if self.exact_cost < cost else better
+    def instead_of_mesh(self, nu: float, cost: float) -> Approximation | None:
+        if other := self.neighbourhoods.cheaper_than(cost, nu):
+            return self.or_exact(other)
+        return Exact() if self.exact_cost < _PREMIUM * cost else None
+
+    def or_exact(self, finer: Approximation | None) -> Approximation | None:
+        """The exact field, if it can be had, and there is no finer fit or its neighbours would save too little."""
+        if finer is None or isinstance(finer, Vecchia):
+            cost = self.costs.neighbours(finer.neighbours) if finer else np.inf
+            return Exact() if self.exact_cost < _PREMIUM * cost else finer
+        return finer
 
 
 def can_mesh(space: Any, sites: Floats) -> bool:

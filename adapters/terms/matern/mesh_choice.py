@@ -73,9 +73,9 @@ class Meshes:
         if range_ >= (_LEAST_EDGES if has_ended else _URGENT_EDGES) * edge:
             return None
         wanted = max(range_ / _AIMED_EDGES, edge / 4)
-        return instead(self.cost(wanted)) or self._affordable(edge, wanted)
+        return instead(self._cost(wanted)) or self._affordable(edge, wanted)
 
-    def cost(self, edge: float) -> float:
+    def _cost(self, edge: float) -> float:
         vertices = vertex_estimate(self._sites, edge)
         cost = self._costs.mesh(vertices)
         return cost if vertices <= self._useful and cost <= affordable() else np.inf
@@ -117,10 +117,10 @@ class Meshes:
             # From the finest up, since a mesh that is far too coarse has little bias again.
             biases = {each: np.abs(bias(each)).max(initial=0) for each in edge / np.geomspace(_MOST_REFINED, 1, 40)}
             safe, bare = (next((e for e, b in biases.items() if b > aim * limit), edge) for aim in _BIAS_AIMS)
-            wanted = min(wanted, safe if self.cost(safe) < np.inf else bare)
+            wanted = min(wanted, safe if self._cost(safe) < np.inf else bare)
         elif compared > edge and vertex_estimate(self._sites, wanted) > _LARGE_MESH:
             bolder = edge / np.clip(excess**_SLOWER, 1, _MOST_REFINED)
-            wanted = bolder if self.cost(bolder) < np.inf else wanted
+            wanted = bolder if self._cost(bolder) < np.inf else wanted
         shift = float((np.abs(own) + rest).max(initial=0))
         # Each part can be within its aim while their sum fails.
         return shift, wanted if shift <= limit else min(wanted, _AFTER_A_FAILURE * edge)
@@ -138,10 +138,10 @@ class Meshes:
             return Review([check], _mesh(needed) if needed < _WORTH_A_FIT * edge else None)
         if check.ok:
             return Review([check])
-        if kind := instead(self.cost(wanted)):
+        if kind := instead(self._cost(wanted)):
             return Review([check], kind)
         if vertex_estimate(self._sites, wanted) > _LARGE_MESH:
-            return Review([check], _mesh(wanted) if self.cost(wanted) < np.inf else None)
+            return Review([check], _mesh(wanted) if self._cost(wanted) < np.inf else None)
         return Review([check], self._affordable(edge, wanted))
 
 

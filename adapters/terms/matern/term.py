@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Integral
 from typing import Any
 
@@ -86,7 +86,8 @@ class Matern(LatentTerm):
     def _instead(self, choice: Choice, values: Values, of_dense: bool = False) -> refinement.Instead:
         if choice != "auto":
             return lambda cost: None
-        return self._automatic.instead(self.space.owner.op.kernel(values).nu, of_dense)
+        other = self._automatic.instead_of_dense if of_dense else self._automatic.instead_of_mesh
+        return partial(other, self.space.owner.op.kernel(values).nu)
 
     @property
     def _entries(self) -> float:
@@ -195,6 +196,8 @@ class Matern(LatentTerm):
             if not (has_ended and used == ROUGH):
                 return None
             return choice if isinstance(choice, Vecchia) else self._automatic.neighbourhoods.likely(kernel.nu)
+        if not isinstance(used, Mesh):
+            return None
         finer = self._automatic.meshes.finer(used.max_edge, kernel.shortest, has_ended, self._instead(choice, values))
         # A mesh that coarse says little of where the maximum is, so the rough search goes on with few neighbours.
         return ROUGH if isinstance(finer, Vecchia) else finer
@@ -209,7 +212,7 @@ class Matern(LatentTerm):
         if choice != "auto" or not isinstance(used, Mesh | Vecchia):
             return review
         has_failed = is_coarse(estimate) or not all(check.ok for check in review.checks)
-        return replace(review, better=self._automatic.after_failure(review.better)) if has_failed else review
+        return replace(review, better=self._automatic.or_exact(review.better)) if has_failed else review
 
     def _review(self, estimate: Estimate, choice: Choice, used: Approximation, may_shrink: bool) -> Review:
         instead = self._instead(choice, estimate.values, isinstance(used, Knots))

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from sglmm import adapters, catalogue
+from sglmm._core.named import Named
 from sglmm.adapters import Exact, Knots, Mesh, Vecchia
 from sglmm.adapters.graph.model import LatentGaussianModel
 from support import twins
@@ -39,6 +40,18 @@ def test_all_the_fields_of_an_entry_start_on_the_kind_that_suits_their_size(site
     data = data.assign(x=rng.normal(size=rows), y=rng.normal(size=rows), year=np.arange(rows) % 10)
     lgm = LatentGaussianModel(catalogue.matern(formula, data, coords=COORDS, **options), "ml", None)
     assert {type(field.first_approximation("auto")) for field in lgm.fields.values()} == {kind}
+
+
+def test_a_mesh_that_a_short_range_would_make_as_costly_as_the_exact_field_is_not_fitted():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.uniform(size=(2000, 3)), columns=[*COORDS, "y"]).assign(year=np.arange(2000) % 10)
+    lgm = LatentGaussianModel(catalogue.matern("y ~ 1", data, coords=COORDS, time="year", dynamics="ar1"), "ml", None)
+    for field in lgm.fields.values():
+        first = field.first_approximation("auto")
+        assert isinstance(field.refined("auto", first, Named(range=0.35), has_ended=True), Mesh)
+        assert field.refined("auto", first, Named(range=0.05), has_ended=True) == Exact()
+        assert field.refined("auto", Exact(), Named(range=0.05), has_ended=True) is None
+        assert isinstance(field.refined(Mesh(), first, Named(range=0.05), has_ended=True), Mesh)
 
 
 @pytest.mark.slow

@@ -177,7 +177,7 @@ def test_a_mesh_that_fails_on_the_sum_of_two_small_errors_is_followed_by_a_finer
     surroundings = Mock(observations=len(sites), keeps_sparsity=True, ties=lambda sites: False)
     meshes = Meshes(sites, Costs(len(sites), 2, company_of(field)), surroundings)
     monkeypatch.setattr(meshes, "_bias", lambda estimate: lambda other: np.array([0.11 * (other / edge) ** 2]))
-    monkeypatch.setattr(meshes, "cost", lambda other: 1.0 if other > 0.7 * edge else np.inf)
+    monkeypatch.setattr(meshes, "_cost", lambda other: 1.0 if other > 0.7 * edge else np.inf)
     block = Mock(variable=field, checks=lambda values: [], kernel=lambda values: Kernel(0.3, 1))
     estimate = Mock(blocks=[block], partners=[], under=lambda blocks: Mock(shifts=np.array([0.11 + 0.095])))
     review = meshes.review(estimate, edge, lambda other: [block], lambda cost: None)
