@@ -128,8 +128,9 @@ figure, ax = plt.subplots(figsize=(6.5, 3.4), layout="compressed")
 plots.rank_curve(validated, ax=ax)
 
 # %% [markdown]
-# This field is so rough that enough knots would be most of the sites, so the automatic choice ends on the exact fit.
-# The cross-validated rank is far cheaper, but its map has more error and its `rank` check fails. The quick regression
+# This field is so rough that enough knots would be most of the sites, so the automatic choice is `Vecchia`, which ties
+# each site to its nearest neighbours. Its map is as good as the exact one.
+# The cross-validated rank is cheap too, but its map has more error and its `rank` check fails. The quick regression
 # stops at a rank that is too low for `sigma`, `range` and the standard errors. The curve turns erratic at high ranks,
 # because that quick regression has no prior to restrain it. The real fit has one, so more rank costs it time and
 # nothing else.
@@ -152,5 +153,5 @@ assert (fine["failed"] == "").all() and np.allclose(fine[["sigma", "range"]], [[
 assert (low["failed"] != "").all() and (low["residual sd"] > 1.1).all() and (low["error"] > 1.15 * exact["error"]).all()
 assert (low["slope sd"] < exact["slope sd"]).all() and (low["sigma"] > 1.1 * exact["sigma"]).all()
 assert low["range"].min() < 0.8 * exact["range"] and low["range"].max() > 1.5 * exact["range"]
-assert automatic.approx == {"field": Exact()}
+assert isinstance(automatic.approx["field"], adapters.Vecchia) and chosen["error"].iloc[0] < 1.01 * exact["error"]
 assert automatic.checks.ok and not validated.checks["rank"].ok and chosen["error"].iloc[1] > 1.1 * exact["error"]

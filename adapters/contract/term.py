@@ -99,6 +99,7 @@ class Estimate(Protocol):
 class Review:
     checks: list[Check] = field(default_factory=list)
     better: Approximation | None = None  # to fit again with
+    is_too_coarse: bool = False  # as a check of one of its blocks will report
 
 
 class LatentTerm(ABC):

@@ -62,7 +62,7 @@ def resolve(lgm: LatentGaussianModel, approx: Approx, kind: type[Objective] = Ob
 
     def run_checks() -> list[Check]:
         checks = [check for review in reviews.values() for check in review.checks]
-        is_resolved = all(check.ok for check in checks)
+        is_resolved = all(check.ok for check in checks) and not any(each.is_too_coarse for each in reviews.values())
         checks += [*rivals, *identifiability_checks(optimum)]
         for field, blocks in fields.blocks.items():
             checks += field.structure_checks(Trials(optimum, blocks), is_resolved)

@@ -152,7 +152,7 @@ def is_coarse(estimate: Estimate) -> bool:
 def review_given_mesh(estimate: Estimate, finer: Callable[[], list[Block]]) -> Review:
     """A mesh that passes for its edges and its boundary is compared with itself, with each triangle cut into four."""
     block = estimate.blocks[0]
-    if is_coarse(estimate) or 4 * block.size > _MOST_VERTICES:
+    if 4 * block.size > _MOST_VERTICES:
         return Review()
     # The error falls as the square of the edge, so the finer mesh shows three quarters of it.
     shift = estimate.under(finer()).shift * 4 / 3

@@ -226,6 +226,8 @@ class Matern(LatentTerm):
                 return self._automatic.neighbourhoods.review(
                     estimate, choice, used.neighbours, len(self.sites) - 1, blocks
                 )
+            case Mesh() if used == choice and is_coarse(estimate):
+                return Review(is_too_coarse=True)
             case Mesh(is_given=True):
                 return review_given_mesh(estimate, of_team(lambda field: field.subdivided(used)))
             case Mesh(max_edge=float(edge)) if choice == "auto":
@@ -244,8 +246,7 @@ class Matern(LatentTerm):
 
     def structure_checks(self, estimate: Estimate, is_resolved: bool) -> list[Check]:
         # What a coarse approximation lacks would pass for a nugget.
-        is_too_coarse = isinstance(estimate.blocks[0], GivenMeshed) and is_coarse(estimate)
-        nugget = nugget_checks(estimate, self.surroundings) if is_resolved and not is_too_coarse else []
+        nugget = nugget_checks(estimate, self.surroundings) if is_resolved else []
         return [*nugget, *smoothness_checks(estimate)]
 
     def moment_estimates(self, effects: Floats) -> Mapping[str, float]:

@@ -182,3 +182,13 @@ def test_a_mesh_that_fails_on_the_sum_of_two_small_errors_is_followed_by_a_finer
     estimate = Mock(blocks=[block], partners=[], under=lambda blocks: Mock(shifts=np.array([0.11 + 0.095])))
     review = meshes.review(estimate, edge, lambda other: [block], lambda cost: None)
     assert not review.checks[0].ok and review.better.max_edge < 0.85 * edge
+
+
+def test_what_a_users_coarse_mesh_lacks_is_not_blamed_on_a_nugget():
+    rng = np.random.default_rng(0)
+    sites = rng.uniform(size=(500, 2))
+    counts = rng.poisson(np.exp(2 + twins.draw(twins.matern_covariance(sites, sites, 1, 0.2, 1), rng)))
+    data = pd.DataFrame(sites, columns=COORDS).assign(y=counts)
+    fit = adapters.laplace(catalogue.matern("y ~ 1", data, coords=COORDS, family="poisson"), approx=adapters.Mesh(0.15))
+    first = fit.checks.failed[0]
+    assert first.name == "mesh" and "Use Mesh(max_edge=" in first.remedy and "nugget" not in str(fit.checks)
