@@ -63,15 +63,19 @@ class BFGS[P: Evaluated]:
         """Searches along `step` and updates the inverse. Returns whether a better point was found."""
         if (better := self._line_search(step)) is None:
             return False
-        s, y = better.x - self.point.x, np.where(self.moving, self.point.gradient - better.gradient, 0)
-        if (sy := s @ y) > 1e-12:
-            v = np.eye(len(s)) - np.outer(s, y) / sy
-            self.inverse = v @ self.inverse @ v.T + np.outer(s, s) / sy
-        else:
+        if not self.learn(self.point, better):
             # The function curves upward here, so the next step in this direction is made three times as long.
             self.inverse = self.inverse + 2 * np.outer(step, step) / (step @ self.point.gradient)
         self.point = better
         return True
+
+    def learn(self, start: P, end: P) -> bool:
+        """Updates the inverse with the curvature between two points. Returns whether that was downward."""
+        s, y = end.x - start.x, np.where(self.moving, start.gradient - end.gradient, 0)
+        if (sy := s @ y) > 1e-12:
+            v = np.eye(len(s)) - np.outer(s, y) / sy
+            self.inverse = v @ self.inverse @ v.T + np.outer(s, s) / sy
+        return bool(sy > 1e-12)
 
     def _line_search(self, step: Floats) -> P | None:
         """Backtracking by quadratic interpolation."""

@@ -27,6 +27,9 @@ _BOUNDARY_JUMP = 7.0  # a factor of a thousand, which BFGS would take about ten 
 # The average information replaces the search's own curvature where the top is still a standard error away, or after a
 # step towards it that moved θ by this much. Nearer the top, the search's own updates are the more exact.
 _FAR, _MOVED = 1.0, 0.1
+# Of a step's first slope. Under a wrong model the information can be half of the curvature, and steps would then swing
+# from side to side of the top. So a step that ends on such a slope downward corrects it.
+_OVERSHOT = 0.5
 _MOST_INFORMED = 12  # steps. Where it has not led to the top by then, the search had better learn for itself.
 _MOST_JUMPS = 2
 _MOST_STEPS = 200  # a search takes tens
@@ -212,9 +215,12 @@ def bfgs(
             break
         if np.abs(search.point.x - here.x).max() < _SETBACK * np.abs(step).max():
             setbacks += 1
-        has_moved = decrement > _FAR and np.abs(search.point.x - here.x)[: objective.hyper.size].max(initial=0) > _MOVED
+        taken = search.point.x - here.x
+        has_moved = decrement > _FAR and np.abs(taken[: objective.hyper.size]).max(initial=0) > _MOVED
         if is_informed and count < _MOST_INFORMED and (has_moved or search.direction() @ search.point.gradient > _FAR):
             search.inverse = _informed_inverse(search.point)
+            if taken @ search.point.gradient < -_OVERSHOT * (taken @ here.gradient):
+                search.learn(here, search.point)
     return Evaluation(objective, search.point.x, search.point.marginal), search.inverse
 
 
