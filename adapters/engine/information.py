@@ -34,7 +34,7 @@ def average_information(marginal: Marginal) -> Floats:
         weighted = expansion.dot(working.T) - slopes.T
         information += curvature + 0.5 * (working @ weighted - slopes @ working.T)
         pulled += scale_rows(at.design.transposed_dot(weighted), at.scale)
-    information -= 0.5 * pulled.T @ mode.precision.solve(pulled)
+    information -= 0.5 * pulled.T @ mode.precision.solve_nearly(pulled)
     return (information + information.T) / 2 / (2 * STEP) ** 2
 
 
@@ -70,7 +70,7 @@ def _prior_solve(mode: Mode, vectors: Floats) -> Floats:
     ridged[pattern.diagonal] += _RIDGE * np.abs((mode.curvature.matrix.sparse - sparse)[pattern.diagonal])
     prior = Precision(Symmetric(pattern, ridged, np.empty((pattern.size, 0)), np.empty((0, 0))), system.zero_sums)
     head, tail = np.split(vectors, [pattern.size])
-    return np.vstack([prior.solve(head), tail / np.where(dense > 0, dense, np.inf)[:, None]])
+    return np.vstack([prior.solve_nearly(head), tail / np.where(dense > 0, dense, np.inf)[:, None]])
 
 
 def _by_parameters(mode: Mode, pairs: list[tuple[ModelMatrices, ModelMatrices]], index: int) -> tuple[Floats, Floats]:

@@ -156,7 +156,8 @@ def _start(matrices: ModelMatrices, lagrange: Floats, near: Mode | None, reuse: 
             curvature = Curvature(matrices, expansions)
         triples = zip(expansions, etas, matrices.offsets, strict=True)
         working = [expansion.gradient + expansion.dot(eta - offset) for expansion, eta, offset in triples]
-        point = Point(matrices, curvature.precision.solve(lagrange + pull_back(matrices, working)), lagrange)
+        solve = curvature.precision.solve_nearly if reuse else curvature.precision.solve
+        point = Point(matrices, solve(lagrange + pull_back(matrices, working)), lagrange)
         if has_ridge:
             with np.errstate(all="ignore"):
                 latent = primal_dual_newton(matrices, lagrange, point.latent, expansions, etas, curvature)

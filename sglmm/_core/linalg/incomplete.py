@@ -34,10 +34,10 @@ class ScreenedPattern(Pattern):
         vars(self).update(vars(pattern), screening_order=order)
         starts, columns, _ = incomplete.by_later_end(self.rows, self.cols, np.argsort(order))
         # This leaves the factor as it is, and brings rows that meet close together in memory.
-        self.order = order[incomplete.depth_first(starts, columns, np.argsort(order))]
+        self.order = order[incomplete.depth_first(starts, columns)]
         self.rank = np.argsort(self.order)
-        *layout, self.sources = incomplete.sorted_rows(*incomplete.by_later_end(self.rows, self.cols, self.rank))
-        self.layout = incomplete.Rows(*layout)
+        starts, columns, self.sources = incomplete.by_later_end(self.rows, self.cols, self.rank)
+        self.layout = incomplete.Rows(starts, columns, *incomplete.band_users(starts, columns))
 
     def factor(self, values: Floats) -> Factor:
         """The complete factor stands in where the incomplete one is not close to it."""

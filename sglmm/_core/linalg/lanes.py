@@ -1,4 +1,4 @@
-"""One vector instruction for a short run of a row, for compiled loops that carry several right-hand sides.
+"""Short rows of an array as vectors in registers, for compiled loops that carry several rows or right-hand sides.
 
 A plain loop over so few numbers spends most of its time in starting, and in testing whether its arrays overlap.
 """
@@ -7,27 +7,97 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
+from numba.extending import intrinsic, models, register_model
 
-LANES = 16
+LANES = 16  # right-hand sides
+_FLAGS = ["contract"]
+_INDEX = ir.IntType(32)
+_ROWS = types.Array(types.float64, 2, "C")
+
+
+class Vector(types.Type):
+    def __init__(self, width: int) -> None:
+        super().__init__(f"Vector({width})")
+        self.width = width
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Vector) -> None:
+        super().__init__(manager, kind, ir.VectorType(ir.DoubleType(), kind.width))
+
+
+def _address(context: Any, builder: Any, array: Any, row: Any, vector: Any) -> Any:
+    return builder.gep(
+        builder.bitcast(context.make_array(_ROWS)(context, builder, array).data, vector.as_pointer()), [row]
+    )
+
+
+def _shuffled(builder: Any, vector: Any, picks: Any) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_INDEX, len(picks))(list(picks)))
+
+
+@intrinsic(prefer_literal=True)
+def load(context: Any, array: Any, row: Any, width: Any) -> Any:
+    """array[row], from a contiguous array of that width, which must be a constant."""
+    if array != _ROWS or not isinstance(width, types.IntegerLiteral):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = context.get_value_type(signature.return_type)
+        return builder.load(_address(context, builder, *arguments[:2], vector), align=8)
+
+    return Vector(width.literal_value)(array, types.int64, width), generate
 
 
 @intrinsic
-def add_multiple(context: Any, target: Any, row: Any, factor: Any, source: Any, other: Any) -> Any:
-    """target[row] += factor · source[other], for contiguous arrays of floats that are `LANES` wide."""
-    if not all(each == types.Array(types.float64, 2, "C") for each in (target, source)):
+def store(context: Any, array: Any, row: Any, vector: Any) -> Any:
+    if array != _ROWS:
         return None
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        vector, index = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(32)
+        builder.store(arguments[2], _address(context, builder, *arguments[:2], arguments[2].type), align=8)
 
-        def address(array: int) -> Any:
-            data = context.make_array(signature.args[array])(context, builder, arguments[array]).data
-            return builder.gep(builder.bitcast(data, vector.as_pointer()), [arguments[array + 1]])
+    return types.void(array, types.int64, vector), generate
 
-        first = builder.insert_element(vector(ir.Undefined), arguments[2], index(0))
-        factors = builder.shuffle_vector(first, first, ir.VectorType(index, LANES)([0] * LANES))
-        product = builder.fmul(factors, builder.load(address(3), align=8), flags=["contract"])
-        builder.store(builder.fadd(builder.load(address(0), align=8), product, flags=["contract"]), address(0), align=8)
 
-    return types.void(target, types.int64, types.float64, source, types.int64), generate
+@intrinsic
+def plus_multiple(context: Any, vector: Any, factor: Any, other: Any) -> Any:
+    """vector + factor · other."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first = builder.insert_element(arguments[0].type(ir.Undefined), arguments[1], _INDEX(0))
+        product = builder.fmul(_shuffled(builder, first, [0] * vector.width), arguments[2], flags=_FLAGS)
+        return builder.fadd(arguments[0], product, flags=_FLAGS)
+
+    return vector(vector, types.float64, vector), generate
+
+
+@intrinsic
+def dot(context: Any, vector: Any, other: Any) -> Any:
+    """The width must be a power of two."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        terms = builder.fmul(*arguments, flags=_FLAGS)
+        while half := terms.type.count // 2:
+            halves = (_shuffled(builder, terms, range(start, start + half)) for start in (0, half))
+            terms = builder.fadd(*halves, flags=_FLAGS)
+        return builder.extract_element(terms, _INDEX(0))
+
+    return types.float64(vector, vector), generate
+
+
+@intrinsic
+def prefetch(context: Any, array: Any, index: Any) -> Any:
+    """Asks for an element's line of the cache ahead of its use. The index need not be within the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), ir.IntType(8).as_pointer())
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+        # To be read, kept in every level, and as data.
+        builder.call(
+            builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind), [address, *map(_INDEX, (0, 3, 1))]
+        )
+
+    return types.void(array, types.int64), generate
