@@ -17,12 +17,14 @@ from sglmm.catalogue.fields.matern_rv import Company
 
 BYTES_PER_BASIS_ENTRY = 8 * 14  # a fit holds so many arrays the size of its basis, at its peak
 BYTES_PER_VERTEX = 20_000  # at that peak, with the factor's fill
+_BYTES_PER_ENTRY, _BYTES_PER_REGRESSED = 650, 550  # of a precision from neighbours, and of one sheet's regressions
 _AFFORDABLE = 6e11  # where the choice is ours: a fit then takes a few minutes
 _PER_BYTE = 50  # of the machine's memory, so that the costliest fit takes about half of it
 _FACTORS = 8  # in the time of one factorisation's arithmetic: a few for the mode, and the selected inverse
 _GRAMS = 16  # of rows × knots²: the basis, its slope, and a few curvatures
 _PER_ENTRY = 6000  # of a sparse precision: its kernel, its assembly, and the factor's small panels
 _PER_ENTRY_AND_PAIR = 30  # of neighbours, where nothing fills and the sites' own regressions take most of the time
+_PER_ENTRY_AND_LINK = 60  # to another sheet at a neighbour
 _PER_SOLVE = 600  # for each entry, by conjugate gradients
 _PER_VERTEX = 100_000  # of a mesh: its assembly, and the factor's small panels
 _ENTRIES_PER_NEIGHBOUR = 2.1  # for each site
@@ -105,11 +107,15 @@ class Costs:
     def neighbours(self, count: int) -> float:
         if self._is_screened:
             # The sheets share their regressions, but a row of the factor is as long as all of theirs.
-            pairs = _PER_ENTRY_AND_PAIR * count**2 * (1 + self._sheets) / 2
-            passes = 2 * _PER_ENTRY * (1 + 1 / self._sheets) / 2
-            return (passes + pairs + _PER_SOLVE * self.border) * self.entries(count)
+            pairs = _PER_ENTRY_AND_PAIR * count**2 / self._sheets + _PER_ENTRY_AND_LINK * count * (self._sheets - 1)
+            return (2 * _PER_ENTRY + pairs + _PER_SOLVE * self.border) * self.entries(count)
         factor = min(self._factor(self._neighboured(), count), sum(self._neighboured()) ** 3 / 3)
         return _FACTORS * factor + _PER_ENTRY * self.entries(count)
+
+    def neighbours_bytes(self, count: int) -> float:
+        """At the peak, while the check holds a richer fit beside this one."""
+        sheets = self._sheets if self._is_screened else 1
+        return (_BYTES_PER_ENTRY + _BYTES_PER_REGRESSED / sheets**2) * self.entries(count)
 
     def mesh(self, vertices: float) -> float:
         layers = self._layers(vertices, vertices)

@@ -22,7 +22,6 @@ _LEAST_GAIN = 8  # neighbours, in a comparison: among a very few, two fits can a
 _COSTLY = 0.5  # of what can be afforded. Such a fit is made only if it may pass:
 _HOPE = 1.5  # if its predicted error is within this factor of the limit, which is about the prediction's own error
 _BYTES_PER_ENTRY = 300  # of the precision, at a fit's peak and before any fill
-_BYTES_WITH_CHECK = 1200  # the same, while the check holds a richer fit beside it
 
 
 class Neighbourhoods:
@@ -33,8 +32,8 @@ class Neighbourhoods:
         self._is_sparse = not surroundings.ties(costs.sites)
 
     def _affordable(self, wanted: int) -> int:
-        costs, most_entries = self._costs, room() / _BYTES_WITH_CHECK
-        while wanted and (costs.neighbours(wanted) > affordable() or costs.entries(wanted) > most_entries):
+        costs = self._costs
+        while wanted and (costs.neighbours(wanted) > affordable() or costs.neighbours_bytes(wanted) > room()):
             wanted -= 1
         return wanted
 

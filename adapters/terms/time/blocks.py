@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property, lru_cache, partial
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,14 @@ def _time_precision(dynamics: Dynamics, autocorrelation: float) -> sp.csr_array:
 
 def _time_values(pattern: Pattern, dynamics: Dynamics, spectrum: Floats | None, autocorrelation: float) -> Floats:
     """The precision in time on its pattern. Along a walk's eigenvectors it is the `spectrum`."""
-    return pattern.values(_time_precision(dynamics, autocorrelation)) if spectrum is None else spectrum
+    if spectrum is not None:
+        return spectrum
+    values, bands = np.zeros(len(pattern)), list(enumerate(dynamics.bands(autocorrelation)))
+    for (lag, band), (other_lag, other) in combinations_with_replacement(bands, 2):
+        values += np.bincount(
+            pattern.locate(dynamics.lagged(lag), dynamics.lagged(other_lag)), band * other, len(values)
+        )
+    return values
 
 
 class Separable(FieldBlock):
