@@ -6,7 +6,7 @@ import pymc as pm
 import pytest
 
 from sglmm import adapters, catalogue
-from sglmm.adapters.engine import coefficient_curvature, optimum
+from sglmm.adapters.engine import coefficient_curvature, optimum, search
 from sglmm.adapters.engine.information import average_information
 from sglmm.adapters.engine.resolution import resolve
 from sglmm.adapters.graph.model import LatentGaussianModel
@@ -32,6 +32,16 @@ def assert_has_the_information_of(top, covariance, y, design):
     working = np.array([(at(theta + h) - at(theta - h)) / 2e-5 @ projection @ y for h in 1e-5 * np.eye(len(theta))])
     expected = working @ projection @ working.T / 2
     np.testing.assert_allclose(average_information(off_the_top.marginal), expected, atol=1e-4 * expected.max())
+
+
+def test_a_search_does_not_swing_about_the_top_where_the_information_is_half_of_the_curvature(monkeypatch):
+    rng = np.random.default_rng(0)
+    group = np.arange(3000) // 3
+    data = pd.DataFrame({"g": group, "y": rng.normal(size=1000)[group] + rng.normal(size=3000)})
+    top = top_of(catalogue.glmm("y ~ (1 | g)", data))
+    start = top.evaluation.at(top.evaluation.x + np.pad(np.full(2, 0.1), (0, 1)))
+    monkeypatch.setattr(search, "average_information", lambda marginal: 0.55 * top.curvature[:2, :2])
+    assert top.evaluation.value - search.bfgs(start, steps=4)[0].value < 0.1
 
 
 @pytest.mark.parametrize("approx", [adapters.Exact(), adapters.Vecchia(59)])

@@ -42,14 +42,15 @@ def test_all_the_fields_of_an_entry_start_on_the_kind_that_suits_their_size(site
     assert {type(field.first_approximation("auto")) for field in lgm.fields.values()} == {kind}
 
 
-def test_a_mesh_that_a_short_range_would_make_as_costly_as_the_exact_field_is_not_fitted():
+@pytest.mark.parametrize(("years", "kind"), [(5, Vecchia), (14, Exact)])
+def test_a_mesh_that_a_short_range_would_make_as_costly_as_another_kind_is_not_fitted(years, kind):
     rng = np.random.default_rng(0)
-    data = pd.DataFrame(rng.uniform(size=(2000, 3)), columns=[*COORDS, "y"]).assign(year=np.arange(2000) % 10)
+    data = pd.DataFrame(rng.uniform(size=(2000, 3)), columns=[*COORDS, "y"]).assign(year=np.arange(2000) % years)
     lgm = LatentGaussianModel(catalogue.matern("y ~ 1", data, coords=COORDS, time="year", dynamics="ar1"), "ml", None)
     for field in lgm.fields.values():
         first = field.first_approximation("auto")
         assert isinstance(field.refined("auto", first, Named(range=0.35), has_ended=True), Mesh)
-        assert field.refined("auto", first, Named(range=0.05), has_ended=True) == Exact()
+        assert isinstance(field.refined("auto", first, Named(range=0.05), has_ended=True), kind)
         assert field.refined("auto", Exact(), Named(range=0.05), has_ended=True) is None
         assert isinstance(field.refined(Mesh(), first, Named(range=0.05), has_ended=True), Mesh)
 

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 from sglmm._core.errors import NumericalError
-from sglmm._core.linalg import Pattern
+from sglmm._core.linalg import Pattern, incomplete_loops
 from sglmm._core.linalg.bordered import screened
 from sglmm._core.linalg.incomplete import IncompleteFactor, ScreenedPattern
 from sglmm.adapters.terms.matern.conditionals import FLOOR, Cliques
@@ -62,6 +62,25 @@ def assert_is_close(factor, pattern, values):
     np.testing.assert_allclose(factor.selected_inverse()[pattern.diagonal], inverse.diagonal(), rtol=0.01)
     rows = sp.random_array((150, size), density=3 / size, rng=0, format="csr")
     np.testing.assert_allclose(factor.inverse_forms(rows), (rows @ inverse @ rows.T).diagonal(), rtol=0.01)
+
+
+@pytest.mark.parametrize(("size", "sheets"), [(1, 1), (3, 1), (41, 1), (42, 2), (43, 3), (20, 6)])
+def test_its_factor_and_its_inverse_solve_their_equations_on_any_pattern(size, sheets):
+    rng = np.random.default_rng(size)
+    links = np.kron(np.tril(rng.uniform(size=(size, size)) < 0.2) | np.eye(size, dtype=bool), np.ones((sheets, sheets)))
+    lower = np.tril(links * rng.uniform(-1, 1, links.shape), -1)
+    matrix = lower + lower.T + 30 * np.eye(len(lower))
+    pattern = ScreenedPattern(Pattern.of(sp.csr_array(matrix)), np.arange(len(matrix)))
+    rows, entries = pattern.layout, pattern.values(matrix)[pattern.sources]
+    assert incomplete_loops.factorise(rows, entries)
+    root, inverse = (
+        sp.csr_array((each, rows.columns, rows.starts)).toarray()
+        for each in (entries, incomplete_loops.invert(rows, entries))
+    )
+    ordered, is_kept = matrix[np.ix_(pattern.order, pattern.order)], root != 0
+    np.testing.assert_allclose((root.T @ root)[is_kept], ordered[is_kept], atol=1e-12)
+    takahashi = root @ (inverse + np.tril(inverse, -1).T)
+    np.testing.assert_allclose(takahashi[is_kept], np.diag(1 / root.diagonal())[is_kept], atol=1e-12)
 
 
 def test_with_no_data_it_is_the_priors_own_factor():
