@@ -127,6 +127,10 @@ class LatentTerm(ABC):
     def blocks(self, approx: Approximation) -> list[Block]:
         """The first is the main one, which reaches new places."""
 
+    def blocks_near(self, approx: Approximation, values: Values | None) -> list[Block]:
+        """`blocks`, which may be suited to the parameters' `values` at which an earlier search ended."""
+        return self.blocks(approx)
+
     def first_approximation(self, choice: Choice) -> Approximation:
         """What to fit first, with nothing left open."""
         return Exact() if isinstance(choice, str) else choice

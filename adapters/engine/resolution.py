@@ -56,7 +56,7 @@ def resolve(lgm: LatentGaussianModel, approx: Approx, kind: type[Objective] = Ob
         reviews = {team: fields.review(team, optimum, may_shrink=round_ < 2) for team in fields.teams()}
         changes = {field: review.better for team, review in reviews.items() for field in team}
         # A finer field has more spikes, and each costs more to fail at.
-        if optimum.is_discontinuous or not fields.replace(changes):
+        if optimum.is_discontinuous or not fields.replace(changes, optimum.evaluation):
             break
         start = None if optimum.is_undetermined.any() else (optimum.evaluation, optimum.inverse)
 
@@ -88,10 +88,11 @@ class _Fields:
         if not self.replace({field: field.first_approximation(choice) for field, choice in self.choices.items()}):
             self.system = System(lgm, self._plain)
 
-    def replace(self, changes: Mapping[LatentTerm, Approximation | None]) -> bool:
+    def replace(self, changes: Mapping[LatentTerm, Approximation | None], near: Evaluation | None = None) -> bool:
         for field, approx in changes.items():
             if approx:
-                self.blocks[field], self.used[field] = field.blocks(approx), approx
+                values = near.marginal.matrices.values[self.blocks[field][0]] if near else None
+                self.blocks[field], self.used[field] = field.blocks_near(approx, values), approx
         if changed := any(changes.values()):
             self.system = System(self._lgm, [*self._plain, *(b for blocks in self.blocks.values() for b in blocks)])
         return changed
@@ -130,7 +131,7 @@ class _Fields:
             )
             if self.system.sparse_size > _LARGE and any(finer(evaluation, True).values()):
                 evaluation, inverse = _along_ridges(evaluation, inverse)
-            if not self.replace(finer(evaluation, True)):
+            if not self.replace(finer(evaluation, True), evaluation):
                 return evaluation, inverse
             try:
                 evaluation = evaluation.under(self.system)

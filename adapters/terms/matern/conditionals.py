@@ -53,9 +53,11 @@ class Cliques:
 
     The cliques, and the pairs of sites within them, are listed along the leaves of a k-d tree. Those that share sites
     are then close in memory, which halves the time of a pass over them.
+
+    The `sites` are all the groups' own, unless those were ordered on a stretched map.
     """
 
-    def __init__(self, groups: Sequence[Ordering], neighbours: int) -> None:
+    def __init__(self, groups: Sequence[Ordering], neighbours: int, sites: Floats | None = None) -> None:
         from sglmm.adapters.terms.matern.neighbour_loops import pair_slots
 
         self.width = min(neighbours + 1, max(len(group.sites) for group in groups))
@@ -70,7 +72,7 @@ class Cliques:
         ends, earlier = pair_slots(renumbered, self.slots)
         self._pairs, self._diagonal = (np.repeat(visits, np.diff(ends, prepend=0)), visits[earlier]), ends - 1
         self.pattern, self._sources = Pattern.with_sources(self.size, *self._pairs)
-        self._sites = np.vstack([group.sites for group in groups])
+        self._sites = np.vstack([group.sites for group in groups]) if sites is None else sites
 
     @cached_property
     def _steps(self) -> Floats:
@@ -138,9 +140,8 @@ class Conditionals:
     It has slopes in the parameters that have these `names`, and a change is given as a step in the log of some of them.
     """
 
-    def __init__(self, neighbours: int, floor: float, names: tuple[str, ...], *groups: Ordering) -> None:
-        self.groups, self.cliques, self.names = groups, shared(Cliques, groups, neighbours), names
-        self.floor = floor
+    def __init__(self, neighbours: int, floor: float, names: tuple[str, ...], sites: Floats, *groups: Ordering) -> None:
+        self.cliques, self.names, self.floor = shared(Cliques, groups, neighbours, sites), names, floor
         self.with_slopes = lru_cache(maxsize=_KEPT)(partial(self.cliques.roots, floor=floor, names=names))
         self.precision = lru_cache(maxsize=_KEPT_PRECISIONS)(partial(_precision, self.cliques, self.with_slopes))
 

@@ -56,6 +56,7 @@ from sglmm.adapters.terms.matern.triangulation import vertex_estimate
 from sglmm.adapters.terms.matern.variants import RestrictedProjected, randomly_projected
 from sglmm.adapters.terms.matern.vecchia import Neighboured, NeighbouredByTime, NeighbouredPanel
 from sglmm.catalogue.data.sites import extent
+from sglmm.catalogue.fields.kernel import Kernel
 from sglmm.catalogue.fields.matern_rv import MaternRV, company_of, share_kernel
 from sglmm.catalogue.fields.space_time import SpaceTimeRV
 
@@ -98,7 +99,9 @@ class Matern(LatentTerm):
             return self._automatic.first() or self._first_dense()
         if isinstance(choice, Eigen) and not isinstance(choice.rank, Integral):
             return replace(choice, rank=rank_for_share(self.space, None, float(choice.rank)))
-        if isinstance(choice, Vecchia) and self._automatic.is_large and choice.neighbours > 2 * ROUGH.neighbours:
+        # A rough search saves time on a large field, and shows an anisotropic one where its neighbours lie.
+        gains = self._automatic.is_large or self.space.owner.op.anisotropic
+        if isinstance(choice, Vecchia) and gains and choice.neighbours > 2 * ROUGH.neighbours:
             self._automatic.neighbourhoods.require_room(choice)
             return ROUGH
         return self._automatic.meshes.first() if choice == Mesh() else choice
@@ -114,8 +117,7 @@ class Matern(LatentTerm):
             case Mesh():
                 return [self._lifted(self._mesh_block(approx))]
             case Vecchia():
-                self._automatic.neighbourhoods.require_room(approx)
-                return [self.neighboured(approx.neighbours, FLOOR)]
+                return self.blocks_near(approx, None)
             case Knots():
                 if isinstance(approx.count, int):
                     self._require_room(approx, min(approx.count, len(self.sites)))  # before the time to place them
@@ -129,12 +131,18 @@ class Matern(LatentTerm):
                 return [self._lifted(self._eigen_block(approx))]
         return [self._exact_block()]
 
+    def blocks_near(self, approx: Approximation, values: Values | None) -> list[Block]:
+        if not isinstance(approx, Vecchia):
+            return self.blocks(approx)
+        self._automatic.neighbourhoods.require_room(approx)
+        return [self.neighboured(approx.neighbours, FLOOR, self.space.owner.op.kernel(values) if values else None)]
+
     def _lifted(self, block: Any) -> Any:
         """The field's block, from that of `space`."""
         return block
 
-    def neighboured(self, neighbours: int, floor: float) -> Block:
-        return Neighboured(self.variable, neighbours, floor)
+    def neighboured(self, neighbours: int, floor: float, shape: Kernel | None) -> Block:
+        return Neighboured(self.variable, neighbours, floor, shape=shape)
 
     def _exact_block(self) -> Block:
         if self._entries < np.inf:
@@ -222,7 +230,8 @@ class Matern(LatentTerm):
 
         match used:
             case Vecchia():
-                blocks = of_team(lambda field, count, floor: field.neighboured(count, floor))
+                shape = self.space.owner.op.kernel(estimate.values)
+                blocks = of_team(lambda field, count, floor: field.neighboured(count, floor, shape))
                 return self._automatic.neighbourhoods.review(
                     estimate, choice, used.neighbours, len(self.sites) - 1, blocks
                 )
@@ -301,10 +310,10 @@ class MaternOverTime(Matern):
         self._require_dense_room(f"{block.size:,} knots or vectors at each time", self._times * block.size)
         return Carried(self.variable, block, self._cells)
 
-    def neighboured(self, neighbours: int, floor: float) -> Block:
+    def neighboured(self, neighbours: int, floor: float, shape: Kernel | None) -> Block:
         if self._dynamics.lags:
-            return NeighbouredPanel(self.variable, Neighboured(self.space, neighbours, floor), self._cells)
-        return NeighbouredByTime(self.variable, self._cells, neighbours, floor)
+            return NeighbouredPanel(self.variable, Neighboured(self.space, neighbours, floor, shape=shape), self._cells)
+        return NeighbouredByTime(self.variable, self._cells, neighbours, floor, shape)
 
     def _exact_block(self) -> Block:
         if self._entries < np.inf:

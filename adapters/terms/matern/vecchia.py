@@ -1,6 +1,7 @@
 """A Matérn field as a sparse block: the nearest-neighbour process of Vecchia (1988) and Datta and others (2016)."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,18 +18,27 @@ from sglmm.adapters.terms.matern.ordering import Ordering
 from sglmm.adapters.terms.matern.sharing import shared
 from sglmm.adapters.terms.matern.time_blocks import OverTime
 from sglmm.catalogue.fields.base import parameters_of
+from sglmm.catalogue.fields.kernel import Kernel
+
+_ROUND = 1.2  # a ratio of ranges up to which plain distance finds much the same neighbours
 
 
 class Neighboured(MaternBlock):
-    """The latent values are the field's own at its sites, or at each of some independent `groups` of them in turn."""
+    """The latent values are the field's own at its sites, or at each of some independent `groups` of them in turn.
+
+    If the field is known to have about this anisotropic `shape`, neighbours are chosen on the map where it is round.
+    """
 
     has_own_pattern = True
     is_exact = False
 
-    def __init__(self, variable: Any, neighbours: int, floor: float, groups: Sequence[Floats] = ()) -> None:
-        orderings = [shared(Ordering.of, sites) for sites in groups or [sites_of(variable)]]
-        names = tuple(estimated(parameters_of(variable)))
-        self.conditionals, self.neighbours = shared(Conditionals, neighbours, floor, names, *orderings), neighbours
+    def __init__(
+        self, variable: Any, neighbours: int, floor: float, groups: Sequence[Floats] = (), shape: Kernel | None = None
+    ) -> None:
+        self._groups, self.neighbours = groups or [sites_of(variable)], neighbours
+        maps = [shape.rounded(sites) for sites in self._groups] if shape and shape.ratio > _ROUND else self._groups
+        orderings, names = [shared(Ordering.of, sites) for sites in maps], tuple(estimated(parameters_of(variable)))
+        self.conditionals = shared(Conditionals, neighbours, floor, names, np.vstack(self._groups), *orderings)
         self.pattern = self.conditionals.cliques.pattern
         self.sheet = Sheet(self.pattern, self.conditionals.cliques.order)
         super().__init__(variable, self.pattern.size)
@@ -58,7 +68,12 @@ class Neighboured(MaternBlock):
     def projectors(self, values: Values) -> list[NeighbourProjector]:
         """One for each group."""
         kernel = vars(self.kernel(values))
-        return [NeighbourProjector(group, self.neighbours, **kernel) for group in self.conditionals.groups]
+        return [NeighbourProjector(group, self.neighbours, **kernel) for group in self._orderings]
+
+    @cached_property
+    def _orderings(self) -> list[Ordering]:
+        """On the plain map. A new place takes neighbours enough for any shape."""
+        return [shared(Ordering.of, sites) for sites in self._groups]
 
     def draw(self, values: Values, rng: np.random.Generator) -> Floats:
         return self.scale(values) * self.conditionals.coloured(self.kernel(values), rng.standard_normal(self.size))
@@ -88,9 +103,9 @@ class NeighbouredPanel(InvertedPanel):
 class NeighbouredByTime(OverTime):
     """Independent times, each at its own sites. The latent values are the cells'."""
 
-    def __init__(self, variable: Any, cells: Cells, neighbours: int, floor: float) -> None:
+    def __init__(self, variable: Any, cells: Cells, neighbours: int, floor: float, shape: Kernel | None) -> None:
         super().__init__(variable, MaternBlock(cells.space, len(cells.sites)), cells)
-        self.whole = Neighboured(cells.space, neighbours, floor, [run.geometry.sites for run in cells.runs])
+        self.whole = Neighboured(cells.space, neighbours, floor, [run.geometry.sites for run in cells.runs], shape)
         self.size, self.zero_sums, self.is_exact = len(cells), sp.csr_array((0, len(cells))), False
         self.sheet = self.whole.sheet
 

@@ -13,6 +13,8 @@ from sglmm import adapters, catalogue, plots
 from sglmm._core.linalg.incomplete import IncompleteFactor
 from sglmm._core.named import Named
 from sglmm.adapters import Exact, Knots, Vecchia
+from sglmm.adapters.engine.resolution import resolve
+from sglmm.adapters.graph.model import LatentGaussianModel
 from sglmm.adapters.terms.matern.conditionals import FLOOR, Cliques
 from sglmm.adapters.terms.matern.ordering import Ordering
 from sglmm.adapters.terms.matern.vecchia import Neighboured
@@ -28,6 +30,7 @@ from support.matern_fields import (
     gaussian_loglik,
     in_space,
     in_time,
+    rounded,
     survey,
 )
 from support.neighbours import among_rows, maximin, vecchia_covariance
@@ -72,6 +75,15 @@ def test_its_law_and_its_draws_are_the_definitions(dimensions, nu):
     assert block.log_det(values) == pytest.approx(-np.linalg.slogdet(expected)[1], abs=1e-5)
     draws = np.array([block.draw(values, rng) for _ in range(4000)])
     assert np.abs(np.cov(draws.T) - expected).max() < 0.14  # six standard errors
+
+
+def test_with_a_known_shape_its_neighbours_are_the_nearest_on_the_round_map():
+    sites, values = np.random.default_rng(0).uniform(size=(150, 2)), Named(sigma=1.0, range=0.3)
+    block = Neighboured(
+        catalogue.MaternField.dist(sites, 1.0, 0.5, 1.0), 6, FLOOR, shape=Kernel(1.0, 1.0, diagonal=4.0)
+    )
+    expected = vecchia_covariance(rounded(sites, 4.0, 45.0), in_space(sites, sites, 0.3) + FLOOR * np.eye(150), 6)
+    np.testing.assert_allclose(covariance_in(block, values), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["range", "nu", "axial", "diagonal"])
@@ -119,6 +131,21 @@ def test_anisotropy_and_smoothness_are_estimated_at_the_twins_maximum():
         return gaussian_loglik(data, p["sigma"] ** 2 * among_rows(data[XY], lambda s: in_space(s, s, *shape), 5), p)
 
     assert_has_gradient(adapters.laplace(model, approx=Vecchia(5)), loglik)
+
+
+def test_an_anisotropic_fit_is_nearer_the_exact_law_than_plain_neighbours_would_be():
+    data = survey(sites=250, visits=250, times=[1.0], range_=0.3, anisotropy=(8.0, 30.0), noise=0.05)
+    model = fixed(catalogue.matern("y ~ x", data, coords=COORDS, anisotropic=True), noise=0.05)
+    top = resolve(LatentGaussianModel(model, "ml", None), Vecchia(12)).optimum
+    (block,), sites = top.system.sparse_blocks, data[XY].to_numpy()
+    values = top.evaluation.marginal.matrices.values[block]
+    exact = block.kernel(values).between(sites, sites) + FLOOR * np.eye(250)
+    # Twice the Kullback–Leibler divergence, since each site's regression is exact.
+    own, plain = (
+        np.linalg.slogdet(each)[1] - np.linalg.slogdet(exact)[1]
+        for each in (covariance_in(block, values), vecchia_covariance(sites, exact, 12))
+    )
+    assert 0 < own < plain / 3
 
 
 @pytest.mark.parametrize("dynamics", ["iid", "ar1", slow("rw")])
