@@ -56,6 +56,8 @@ CASES = {
     "nuts-matern": Case(None, "pm.sample", (*SAMPLERS, "matern", "textbook"), (*SAMPLERS, "matern", "ours")),
     "nuts-infant": Case(None, "pm.sample", (*SAMPLERS, "bym2", "textbook"), (*SAMPLERS, "bym2", "ours"), True),
     "gaussian155": Case(None, "our own laplace", (sys.executable, "-m", "benchmarks.ours", "gaussian155-laplace", "")),
+    "pcod-iid-default": Case(needs_data=True),
+    "pcod-ar1-default": Case(needs_data=True),
     "madagascar": Case(needs_data=True),
     "madagascar-laplace": Case(needs_data=True),
     "poisson1m": Case("poisson1m"),

@@ -101,15 +101,14 @@ def cox(path: str) -> Result:
     return timed(lambda: adapters.laplace(catalogue.coxph("Surv(t, e) ~ x", patients, coords=("sx", "sy"))))[1]
 
 
-def pcod(dynamics: str) -> Result:
+def pcod(dynamics: str, is_default: bool = False) -> Result:
     """The times are the years' ranks, as they are for the peer."""
     folder = DATA / "pcod"
     tows = pd.read_csv(folder / "pcod.csv").assign(survey=lambda tows: tows["year"].rank(method="dense"))
     mesh = {part: pd.read_csv(folder / f"mesh8_{part}.csv") for part in ("vertices", "triangles")}
     declare = partial(catalogue.matern, "density ~ 0 + C(year)", tows, family="tweedie", coords=("X", "Y"))
-    fit, result = timed(
-        lambda: adapters.laplace(declare(time="survey", dynamics=dynamics), approx=adapters.Mesh(**mesh))
-    )
+    approx: Any = "auto" if is_default else adapters.Mesh(**mesh)
+    fit, result = timed(lambda: adapters.laplace(declare(time="survey", dynamics=dynamics), approx=approx))
     return result | {"loglik": fit.loglik}
 
 
@@ -135,6 +134,8 @@ RUNS: dict[str, Callable[[str], Result]] = {
     "cox20k": cox,
     "pcod-iid": lambda _: pcod("iid"),
     "pcod-ar1": lambda _: pcod("ar1"),
+    "pcod-iid-default": lambda _: pcod("iid", is_default=True),
+    "pcod-ar1-default": lambda _: pcod("ar1", is_default=True),
     "madagascar-laplace": lambda _: timed(lambda: adapters.laplace(cases.madagascar()))[1],
     "madagascar": lambda _: timed(lambda: adapters.quadrature(cases.madagascar()))[1],
 }

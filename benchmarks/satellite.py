@@ -1,7 +1,7 @@
 """The satellite temperatures of Heaton and others (2019). `python -m benchmarks.satellite` compares some models.
 
-That comparison sees the training cells alone. It hides those that would lie in the map's gaps if the map were mirrored,
-in each of three ways, so that its own gaps are as wide as the clouds.
+That comparison sees the training cells alone. It hides those that would lie in the map's gaps if those were mirrored or
+moved by half of the map, in each of seven ways, so that its own gaps are as wide as the clouds.
 """
 
 from itertools import product
@@ -41,11 +41,13 @@ def scores(fit: adapters.Fit, rows: pd.DataFrame) -> dict[str, float]:
 def main() -> None:
     table = cells()
     is_training = (table["split"] == "train").to_numpy()
-    mirrored = [np.flip(is_training.reshape(-1, _COLUMNS), axis).ravel() for axis in (0, 1, (0, 1))]
-    print("| trend | ν | RMSE in each mirror | pooled |\n" + "| --- " * 4 + "|")
+    grid = is_training.reshape(-1, _COLUMNS)
+    mirrored = [np.flip(grid, axis) for axis in (0, 1, (0, 1))]
+    masks = [each.ravel() for each in (*mirrored, *map(np.fft.fftshift, (grid, *mirrored)))]
+    print("| trend | ν | RMSE in each set of gaps | pooled |\n" + "| --- " * 4 + "|")
     for trend, nu in product(TRENDS, (0.35, 0.5, 0.7)):
         errors = []
-        for is_kept in mirrored:
+        for is_kept in masks:
             fit = adapters.laplace(model(table[is_training & is_kept], trend, nu), approx=_FEW)
             errors.append(scores(fit, table[is_training & ~is_kept][::7])["rmse"])
         each = ", ".join(f"{error:.2f}" for error in errors)
