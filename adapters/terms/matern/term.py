@@ -204,7 +204,7 @@ class Matern(LatentTerm):
             if not (has_ended and used == ROUGH):
                 return None
             return choice if isinstance(choice, Vecchia) else self._automatic.neighbourhoods.likely(kernel.nu)
-        if not isinstance(used, Mesh):
+        if not isinstance(used, Mesh) or used.max_edge is None:
             return None
         finer = self._automatic.meshes.finer(used.max_edge, kernel.shortest, has_ended, self._instead(choice, values))
         # A mesh that coarse says little of where the maximum is, so the rough search goes on with few neighbours.

@@ -45,7 +45,7 @@ def load(context: Any, array: Any, row: Any, width: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = context.get_value_type(signature.return_type)
-        return builder.load(_address(context, builder, *arguments[:2], vector), align=8)
+        return builder.load(_address(context, builder, arguments[0], arguments[1], vector), align=8)
 
     return Vector(width.literal_value)(array, types.int64, width), generate
 
@@ -56,7 +56,7 @@ def store(context: Any, array: Any, row: Any, vector: Any) -> Any:
         return None
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, *arguments[:2], arguments[2].type), align=8)
+        builder.store(arguments[2], _address(context, builder, arguments[0], arguments[1], arguments[2].type), align=8)
 
     return types.void(array, types.int64, vector), generate
 
