@@ -25,9 +25,10 @@ _SHORT_WALK = 50
 _KEPT = 3  # autocorrelations: one, and its two neighbours in a difference
 
 
-def _time_precision(dynamics: Dynamics, autocorrelation: float) -> sp.csr_array:
-    differences = dynamics.differences(autocorrelation)
-    return sp.csr_array(differences.T @ differences)
+def _time_pattern(dynamics: Dynamics) -> Pattern:
+    """From the lags, not from values: over a long gap a correlation can underflow to zero."""
+    pairs = combinations_with_replacement(map(dynamics.lagged, range(dynamics.lags + 1)), 2)
+    return Pattern(len(dynamics.times), *np.hstack([*map(np.array, pairs)]))
 
 
 def _time_values(pattern: Pattern, dynamics: Dynamics, spectrum: Floats | None, autocorrelation: float) -> Floats:
@@ -63,7 +64,7 @@ class Separable(FieldBlock):
             space.remedy_if_redundant,
         )
         is_banded = self._eigenvectors is None
-        self._in_time = Pattern.of(_time_precision(dynamics, 0.5) if is_banded else identity(count))
+        self._in_time = _time_pattern(dynamics) if is_banded else Pattern.of(identity(count))
         self._time_values = lru_cache(maxsize=_KEPT)(partial(_time_values, self._in_time, dynamics, spectrum))
         constraints = [sp.kron(identity(count), space.zero_sums)]
         if is_banded and dynamics.order:

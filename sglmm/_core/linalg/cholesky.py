@@ -91,7 +91,11 @@ class Pattern:
         if isinstance(matrix, np.ndarray):
             return matrix[self.rows, self.cols]
         lower = sp.tril(matrix, format="coo")
-        return np.bincount(self.locate(*lower.coords), lower.data, len(self)).astype(float)
+        lower.eliminate_zeros()
+        places = self.locate(*lower.coords)
+        if not np.array_equal(self._keys.take(places, mode="clip"), self._key(*lower.coords)):
+            raise ValueError("the matrix has entries off its pattern")
+        return np.bincount(places, lower.data, len(self)).astype(float)
 
     def matrix(self, values: Floats) -> sp.csr_array:
         layout = self._layout

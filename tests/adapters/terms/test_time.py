@@ -224,6 +224,20 @@ def test_the_unit_of_time_changes_only_the_reading_of_the_autocorrelation(adapte
         fits[1].predict(data.assign(date=1.0))
 
 
+@pytest.mark.parametrize(
+    "times", [1826.0 * np.arange(30), np.append(np.arange(0.0, 1500, 100), np.arange(2700, 4200, 100))]
+)
+def test_a_gap_over_which_a_typical_correlation_underflows_keeps_its_link(times):
+    rng = np.random.default_rng(0)
+    effect = twins.draw(in_time("ar1", times, 0.9 ** (1 / times[1])), rng)
+    data = pd.DataFrame({"t": times.repeat(4), "y": effect.repeat(4) + 0.3 * rng.normal(size=120)})
+    fit = adapters.laplace(catalogue.glmm("y ~ ar1(t)", data))
+    p = fit.summary()["estimate"]
+    covariance = p["sd_ar1(t)"] ** 2 * in_time("ar1", times.repeat(4), p["autocorrelation_ar1(t)"])
+    law = stats.multivariate_normal(np.full(120, p["Intercept"]), covariance + p["noise"] ** 2 * np.eye(120))
+    assert fit.loglik == pytest.approx(law.logpdf(data["y"]), abs=1e-6)
+
+
 def test_the_higher_of_two_signs_of_the_autocorrelation_is_found_and_a_tie_is_reported():
     rng, times = np.random.default_rng(0), np.array([0.0, 1, 3, 5, 7, 9, 11, 13])
     root = np.linalg.cholesky(in_time("ar1", times, -0.8))

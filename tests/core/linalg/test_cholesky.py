@@ -151,3 +151,10 @@ def test_zero_sums_hold_even_where_the_matrix_is_singular(side):
     pattern = Pattern.of(matrix)
     factor = ZeroSumFactor(pattern, pattern.values(matrix), sets)
     assert_factor_has(factor, pattern, basis @ np.linalg.solve(reduced, basis.T), np.linalg.slogdet(reduced)[1])
+
+
+def test_an_entry_off_a_pattern_is_refused_and_a_stored_zero_is_not():
+    pattern, places = Pattern.of(sp.eye_array(3, format="csr")), ([0, 2], [0, 1])
+    assert pattern.values(sp.csr_array(([2.0, 0.0], places), shape=(3, 3))).tolist() == [2, 0, 0]
+    with pytest.raises(ValueError, match="off its pattern"):
+        pattern.values(sp.csr_array(([2.0, 1.0], places), shape=(3, 3)))
