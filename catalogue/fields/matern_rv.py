@@ -87,6 +87,7 @@ class Company:
     times: int = 1
     pairs: float = 0.0  # of cells at the same time
     is_correlated: bool = False  # from one time to the next
+    shares_range: bool = True
 
 
 def company_of(field: Any) -> Company:

@@ -15,6 +15,7 @@ from sglmm._core.named import Named
 from sglmm.catalogue.data.sites import Sites
 from sglmm.catalogue.data.times import Times
 from sglmm.catalogue.fields.anisotropy import declare_anisotropy, require_plane
+from sglmm.catalogue.fields.base import inputs_of
 from sglmm.catalogue.fields.dynamics import Dynamics
 from sglmm.catalogue.fields.matern import matern_law, smoothness
 from sglmm.catalogue.fields.matern_rv import Company, MaternRV
@@ -102,11 +103,13 @@ class _Gathering:
 
     def __init__(self) -> None:
         self._tags: list[Any] = []
+        self._ranges: set[Any] = set()
         self._company = Company()
 
     def add(self, variable: Any, **over_time: Any) -> None:
         self._tags.append(variable.tag)
-        self._company = replace(self._company, fields=len(self._tags), **over_time)
+        self._ranges.add(inputs_of(variable).range)
+        self._company = replace(self._company, fields=len(self._tags), shares_range=len(self._ranges) == 1, **over_time)
         for tag in self._tags:
             tag.company = self._company
 

@@ -33,9 +33,9 @@ class Automatic:
     @cached_property
     def costs(self) -> Costs:
         company, border = self._company, np.inf
-        # Independent times have their own neighbours, which no other field shares.
+        # Independent times have neighbours that no other field shares, and so has a field that is refined by itself.
         is_by_time = company.cells and not company.is_correlated
-        if not (is_by_time and company.fields > 1):
+        if company.shares_range and not (is_by_time and company.fields > 1):
             border = self._surroundings.spanning(company.cells if is_by_time else len(self._sites))
         return Costs(len(self._sites), dimensions_filled(self._sites), company, border)
 

@@ -55,6 +55,20 @@ def test_a_mesh_that_a_short_range_would_make_as_costly_as_another_kind_is_not_f
         assert isinstance(field.refined(Mesh(), first, Named(range=0.05), has_ended=True), Mesh)
 
 
+@pytest.mark.parametrize("over_time", [{}, {"time": "year", "dynamics": "ar1"}])
+def test_fields_with_their_own_ranges_are_priced_with_the_fill_that_their_checks_meet(over_time):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.uniform(size=(20_000, 4)), columns=[*COORDS, "x", "y"]).assign(year=np.arange(20_000) % 2)
+    shared, own = (
+        LatentGaussianModel(
+            catalogue.matern("y ~ varying(x)", data, coords=COORDS, shared_range=shares, **over_time), "ml", None
+        )
+        for shares in (True, False)
+    )
+    for one, other in zip(shared.fields.values(), own.fields.values(), strict=True):
+        assert other._automatic.costs.neighbours(20) > 3 * one._automatic.costs.neighbours(20)
+
+
 @pytest.mark.slow
 def test_a_rough_field_goes_from_knots_to_neighbours_and_stays_near_the_exact_fit():
     model = rough_model()
