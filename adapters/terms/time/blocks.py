@@ -35,12 +35,8 @@ def _time_values(pattern: Pattern, dynamics: Dynamics, spectrum: Floats | None, 
     """The precision in time on its pattern. Along a walk's eigenvectors it is the `spectrum`."""
     if spectrum is not None:
         return spectrum
-    values, bands = np.zeros(len(pattern)), list(enumerate(dynamics.bands(autocorrelation)))
-    for (lag, band), (other_lag, other) in combinations_with_replacement(bands, 2):
-        values += np.bincount(
-            pattern.locate(dynamics.lagged(lag), dynamics.lagged(other_lag)), band * other, len(values)
-        )
-    return values
+    differences = dynamics.differences(autocorrelation)
+    return pattern.values(sp.csr_array(differences.T @ differences))
 
 
 class Separable(FieldBlock):
