@@ -42,8 +42,9 @@ def test_all_the_fields_of_an_entry_start_on_the_kind_that_suits_their_size(site
     assert {type(field.first_approximation("auto")) for field in lgm.fields.values()} == {kind}
 
 
-@pytest.mark.parametrize(("years", "kind"), [(5, Vecchia), (14, Exact)])
-def test_a_mesh_that_a_short_range_would_make_as_costly_as_another_kind_is_not_fitted(years, kind):
+@pytest.mark.parametrize(("years", "kind"), [(5, Vecchia), (10, Exact), (14, Exact)])
+def test_a_mesh_that_a_short_range_would_make_as_costly_as_another_kind_is_not_fitted(years, kind, monkeypatch):
+    monkeypatch.setattr("sglmm.adapters.terms.matern.costs.total_memory", lambda: 24e9)
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.uniform(size=(2000, 3)), columns=[*COORDS, "y"]).assign(year=np.arange(2000) % years)
     lgm = LatentGaussianModel(catalogue.matern("y ~ 1", data, coords=COORDS, time="year", dynamics="ar1"), "ml", None)
